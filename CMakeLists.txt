@@ -1,0 +1,43 @@
+cmake_minimum_required(VERSION 3.21)
+project(libcheckpoint VERSION 1.0.0 LANGUAGES C
+    DESCRIPTION "Changed-block tracking and checkpoints for virtual disks")
+
+option(CBT_BUILD_TESTS "Build the tests" OFF)
+option(CBT_BUILD_EXAMPLES "Build the examples, cbtctl and the plugin" ${PROJECT_IS_TOP_LEVEL})
+option(CBT_BUILD_BENCH "Build the benchmarks" OFF)
+option(CBT_STRICT "Turn on strict warnings, as errors" OFF)
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+    set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "Build type" FORCE)
+endif()
+
+include(GNUInstallDirs)
+include(cmake/Library.cmake)
+
+find_package(Threads REQUIRED)
+find_package(ZLIB REQUIRED)
+find_package(roaring CONFIG REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(CBT_LMDB REQUIRED IMPORTED_TARGET lmdb)
+
+set(sources)
+foreach(folder base device bitmap meta track gc cow core replica)
+    file(GLOB files CONFIGURE_DEPENDS src/${folder}/*.c)
+    list(APPEND sources ${files})
+endforeach()
+cbt_add_library(cbt MAP ${PROJECT_SOURCE_DIR}/cmake/libcbt.map SOURCES ${sources}
+    LINK PkgConfig::CBT_LMDB roaring::roaring ZLIB::ZLIB Threads::Threads)
+
+if(EXISTS ${PROJECT_SOURCE_DIR}/src/storage/CMakeLists.txt)
+    add_subdirectory(src/storage)
+endif()
+if(CBT_BUILD_EXAMPLES)
+    add_subdirectory(examples)
+endif()
+if(CBT_BUILD_TESTS)
+    enable_testing()
+    add_subdirectory(tests)
+endif()
+if(CBT_BUILD_BENCH)
+    add_subdirectory(bench)
+endif()
