@@ -38,7 +38,10 @@
 #include <libcbt/io.h>
 #include <libcbt/pool.h>
 #include <libcbt/realm.h>
+#include <libcbt/replica.h>
 #include <libcbt/store.h>
+#include <libcbt/stream.h>
+#include <libcbt/transport.h>
 #include <libcbt/types.h>
 #include <libcbt/volume.h>
 

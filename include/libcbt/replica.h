@@ -1,0 +1,151 @@
+/* Replication jobs: a sender and a receiver that talk over a two-way transport. */
+#ifndef LIBCBT_REPLICA_H
+#define LIBCBT_REPLICA_H
+
+#include <libcbt/stream.h>
+#include <libcbt/transport.h>
+#include <libcbt/volume.h>
+
+CBT_BEGIN_DECLS
+
+/*
+ * The sender's calls wait for the transport and the receiver, and return the errors of cbt_send(),
+ * of cbt_receive() and of the transport; cbt_error_is_retryable() tells whether running the call
+ * again can help. They are durable on both sides. Several may follow each other on one transport.
+ * Different jobs may run at once; run each job once at a time.
+ */
+
+#define CBT_JOB_MAX 200 /* bytes in a job's name */
+
+/* The job's name follows each of these. */
+#define CBT_CURSOR_PREFIX CBT_RESERVED_PREFIX "cursor:" /* the sender's bookmark */
+#define CBT_STEP_PREFIX CBT_RESERVED_PREFIX "step:"     /* the sender's holds during a step */
+#define CBT_LAST_PREFIX CBT_RESERVED_PREFIX "last:"     /* the receiver's hold */
+
+typedef struct cbt_serve_options {
+    uint32_t struct_size;
+    uint32_t flags; /* none yet */
+    /*
+     * Required. Gives the open volume that receives `source`, or a CBT_E_* code for the sender.
+     * Only the name, size, block size and GUID of `source` are set. The sender may overwrite and
+     * prune whatever this gives it.
+     */
+    int (*open)(void *user, const cbt_volume_info *source, cbt_volume **volume);
+    /* Optional. Gives the volume back; one is out at a time. */
+    void (*close)(void *user, cbt_volume *volume);
+    void *user;
+} cbt_serve_options;
+
+/*
+ * Is the receiver until the sender hangs up. A request that fails is reported to the sender.
+ * Errors: CBT_E_TRANSPORT, CBT_E_STREAM, CBT_E_VERSION. Waits: for the whole session.
+ */
+CBT_API int cbt_serve(cbt_transport *transport, const cbt_serve_options *options);
+
+/*
+ * A transport to a receiver in this process, which works on the sender's thread. Close it before
+ * the receiving volumes. Never waits.
+ */
+CBT_API int cbt_transport_open_local(const cbt_serve_options *options, cbt_transport **transport);
+
+/* Flags of cbt_job_options, beside CBT_COMPRESS and CBT_FORCE. */
+#define CBT_VERIFY 0x4U /* compare the result with the source: CBT_E_MISMATCH if they differ */
+#define CBT_REPAIR 0x8U /* compare, and rewrite what differs */
+
+/* Why a step sent a full stream. */
+enum {
+    CBT_FULL_NONE = 0,      /* it did not */
+    CBT_FULL_FIRST = 1,     /* the receiver had no checkpoint */
+    CBT_FULL_NO_COMMON = 2, /* the two sides had no checkpoint in common */
+    CBT_FULL_NO_BASE = 3,   /* the receiver could not go back to one, for lack of its data */
+    CBT_FULL_RESUMED = 4    /* an earlier run had begun one */
+};
+
+typedef struct cbt_step_report {
+    uint32_t struct_size;
+    uint32_t full_reason;
+    const char *full_message; /* the reason in words, or NULL */
+    const char *volume;
+    const char *low; /* NULL for a full stream, or if nothing was sent */
+    const cbt_stream_result *stream;
+    uint64_t repaired_bytes;
+} cbt_step_report;
+
+typedef struct cbt_job_options {
+    uint32_t struct_size;
+    uint32_t flags;
+    uint32_t keep; /* cbt_replicate*: how many of its checkpoints the receiver keeps; default all */
+    uint32_t reserved;
+    const char *target; /* the receiving volume's name; default the same. Not for realms. */
+    /*
+     * Called when the receiver holds the result and both ends are still protected; called again if
+     * the step is. Non-zero leaves the step unfinished: CBT_E_CANCELLED.
+     */
+    int (*received)(void *user, const cbt_step_report *report);
+    cbt_progress_fn progress;
+    void *user;
+} cbt_job_options;
+
+/*
+ * Brings the checkpoint `high` to the receiver: holds both ends, transfers or resumes, has the
+ * receiver hold the result, calls back, moves the job's cursor to `high`, and releases. After a
+ * failure the holds stay, and calling it again converges. A NULL or empty `low` is the newest
+ * checkpoint that both sides have, if any.
+ */
+CBT_API int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const char *high,
+                             cbt_transport *transport, const cbt_job_options *options);
+
+/*
+ * The whole loop: finishes the job's unfinished step, creates a checkpoint named after the job and
+ * the time, steps to it, drops its data, deletes the job's older checkpoints here, and prunes them
+ * on the receiver to `keep`. Held checkpoints stay. Errors: also those of cbt_checkpoint_create().
+ */
+CBT_API int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
+                          const cbt_job_options *options);
+
+/*
+ * The same with one checkpoint of a realm. `volumes` must include every volume below it
+ * (CBT_E_NO_DEVICE); others are ignored. The receiver is pruned once it has them all.
+ */
+CBT_API int cbt_replicate_realm(cbt_store *store, const char *path, cbt_volume *const *volumes,
+                                uint32_t count, const char *job, cbt_transport *transport,
+                                const cbt_job_options *options);
+
+/*
+ * Retires a job on either side: releases its holds and deletes its cursor. Checkpoints stay.
+ * Errors: CBT_E_HELD. Waits: control calls; commits. Durable.
+ */
+CBT_API int cbt_replica_forget(cbt_volume *volume, const char *job);
+
+typedef struct cbt_compare_options {
+    uint32_t struct_size;
+    uint32_t flags;     /* CBT_REPAIR */
+    const char *target; /* as in cbt_job_options */
+    void (*differs)(void *user, const cbt_extent *range);
+    cbt_progress_fn progress;
+    void *user;
+} cbt_compare_options;
+
+typedef struct cbt_compare_result {
+    uint32_t struct_size;
+    uint32_t reserved;
+    uint64_t compared_bytes;
+    uint64_t skipped_bytes;   /* the source no longer has them */
+    uint64_t differing_bytes; /* in whole ranges of 64 KiB, before any repair */
+    uint64_t repaired_bytes;
+    char id[CBT_NAME_MAX + 1]; /* the receiver's name for the checkpoint */
+} cbt_compare_result;
+
+/*
+ * Compares checksums of the checkpoint `id` with the receiver's; a NULL or empty `id` is the last
+ * one received. For that one the receiver's live disk is compared too, and CBT_REPAIR mends both.
+ * Where `id` has no data here, what has not changed since is compared. `result` may be NULL.
+ * Errors: CBT_E_MISMATCH (they differ, and `result` is set), CBT_E_NOT_FOUND, CBT_E_NO_DATA; for a
+ * repair CBT_E_DIVERGED (it is not the last one) and CBT_E_HELD (by anything but one job).
+ */
+CBT_API int cbt_replica_verify(cbt_volume *volume, const char *id, cbt_transport *transport,
+                               const cbt_compare_options *options, cbt_compare_result *result);
+
+CBT_END_DECLS
+
+#endif
