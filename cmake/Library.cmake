@@ -14,8 +14,8 @@ endfunction()
 
 # cbt_add_library(<name> MAP <version script> SOURCES <file>... LINK <library>...)
 #
-# Makes <name> (shared), <name>_static and <name>_objects. The tests link the objects, which still
-# show internal symbols.
+# Makes and installs <name> (shared) and <name>_static, with lib<name>.pc.in from the top folder.
+# The tests link <name>_objects, which still shows internal symbols.
 function(cbt_add_library name)
     cmake_parse_arguments(ARG "" "MAP" "SOURCES;LINK" ${ARGN})
     set(headers $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
@@ -44,10 +44,39 @@ function(cbt_add_library name)
     add_library(${name}_static STATIC ${joined})
     set_target_properties(${name}_static PROPERTIES OUTPUT_NAME ${name} LINKER_LANGUAGE C)
 
+    target_link_libraries(${name} PRIVATE ${ARG_LINK})
+    cbt_link_static(${name}_static ${ARG_LINK})
     foreach(target ${name} ${name}_static)
         target_include_directories(${target} PUBLIC ${headers})
-        target_link_libraries(${target} PRIVATE ${ARG_LINK})
         add_library(libcbt::${target} ALIAS ${target})
+    endforeach()
+    if(CBT_INSTALL)
+        cbt_install_library(${name})
+    endif()
+endfunction()
+
+# An installed archive names its dependencies as plain libraries, so that find_package(libcbt) has
+# nothing else to find. The same names are kept in CBT_SYSTEM_LIBRARIES for the .pc file.
+function(cbt_link_static target)
+    set(plain_ZLIB::ZLIB z)
+    set(plain_roaring::roaring roaring)
+    set(plain_Threads::Threads pthread)
+    foreach(library ${ARGN})
+        if(TARGET ${library}_static)
+            target_link_libraries(${target} PRIVATE ${library}_static)
+            continue()
+        elseif(library MATCHES "^PkgConfig::(.*)")
+            set(plain ${${CMAKE_MATCH_1}_LIBRARIES})
+        elseif(DEFINED plain_${library})
+            set(plain ${plain_${library}})
+        else()
+            set(plain ${library})
+        endif()
+        target_link_libraries(${target} PRIVATE $<BUILD_INTERFACE:${library}>)
+        foreach(item ${plain})
+            target_link_libraries(${target} PRIVATE $<INSTALL_INTERFACE:${item}>)
+            set_property(TARGET ${target} APPEND PROPERTY CBT_SYSTEM_LIBRARIES ${item})
+        endforeach()
     endforeach()
 endfunction()
 
