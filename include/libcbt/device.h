@@ -25,8 +25,8 @@ CBT_BEGIN_DECLS
  *
  * A completed write must outlive the process, and a flushed one must outlive the power.
  *
- * `context` is the snapshot context on a versioned volume, and otherwise has no barriers and commit
- * id 0.
+ * `context` gives a volume's write its commit id and, in versioned mode alone, the barriers. Other
+ * writes have commit id 0.
  */
 typedef struct cbt_device_ops {
     uint32_t struct_size;

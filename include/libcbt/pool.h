@@ -9,8 +9,8 @@ CBT_BEGIN_DECLS
 typedef struct cbt_pool_settings {
     uint32_t struct_size;
     /*
-     * How long a write waits for an added area; default 30000. Without CBT_STORE_THREADS the one
-     * write that is inside the stalled device still waits for it.
+     * How long a write waits for an added area; default 30000. Without CBT_STORE_THREADS, a
+     * write that has already called the stalled device goes on waiting for it.
      */
     uint32_t stall_timeout_ms;
     uint64_t file_limit; /* bytes of chunks in the store's own file; default none; 1 disables it */
@@ -23,7 +23,7 @@ typedef struct cbt_pool_settings {
 
 /*
  * Replaces the stored settings. A limit below what is in use stops growth and drops nothing.
- * Waits: a control call; one commit. Durable.
+ * Waits: one commit. Durable.
  */
 CBT_API int cbt_pool_set_settings(cbt_store *store, const cbt_pool_settings *settings);
 

@@ -2,6 +2,7 @@
 #ifndef CBT_BASE_UTIL_H
 #define CBT_BASE_UTIL_H
 
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -40,6 +41,13 @@ static inline bool is_zero(const void *data, size_t length)
     return !length || (!bytes[0] && memcmp(bytes, bytes + 1, length - 1) == 0);
 }
 
+static inline void raise_to(_Atomic uint64_t *value, uint64_t least)
+{
+    uint64_t seen = atomic_load(value);
+    while (seen < least && !atomic_compare_exchange_weak(value, &seen, least))
+        continue;
+}
+
 /* A growing array of items of one size. Zeroed is empty. */
 struct array {
     void *items;
@@ -63,6 +71,22 @@ static inline void *pointer_at(const struct array *array, size_t index)
 static inline int pointer_append(struct array *array, void *pointer)
 {
     return array_append(array, sizeof pointer, &pointer);
+}
+
+/* In a sorted array, how many items come before `key`. */
+static inline size_t pointer_rank(const struct array *array,
+                                  bool (*is_before)(const void *item, const void *key),
+                                  const void *key)
+{
+    size_t low = 0;
+    for (size_t high = array->count; low < high;) {
+        size_t middle = (low + high) / 2;
+        if (is_before(pointer_at(array, middle), key))
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
 }
 
 #endif

@@ -1,0 +1,48 @@
+/* Clocks, waiting, threads and whole-buffer file I/O. */
+#ifndef CBT_BASE_OS_H
+#define CBT_BASE_OS_H
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define NS_PER_MS UINT64_C(1000000)
+#define NS_PER_S UINT64_C(1000000000)
+#define NO_DEADLINE UINT64_MAX
+
+uint64_t monotonic_ns(void);
+int64_t wall_ns(void);
+uint64_t deadline_after(uint64_t ms);
+
+/* A condition whose deadlines are in monotonic_ns(). */
+void cond_init(pthread_cond_t *cond);
+
+/* False once the deadline has passed. */
+bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t deadline);
+
+/* A lock whose writers are not starved by a stream of readers. Readers must not nest. */
+void rwlock_init(pthread_rwlock_t *lock);
+
+/* Starts a thread that takes none of the host's signals. */
+int thread_start(pthread_t *thread, void *(*run)(void *), void *argument);
+
+/* These resume after short transfers and EINTR, and return an errno value: ENODATA at the end. */
+int read_fully(int fd, void *buffer, size_t length, uint64_t offset);
+int write_fully(int fd, const void *buffer, size_t length, uint64_t offset);
+int allocate_range(int fd, int mode, uint64_t length, uint64_t offset);
+int truncate_file(int fd, uint64_t size);
+
+/*
+ * fdatasync(). After a failure the kernel may keep pages that never reached the disk and call them
+ * clean, so they are dropped from the cache.
+ */
+int sync_data(int fd);
+
+/* fsync(), for directories and timestamps. */
+int sync_all(int fd);
+
+/* Page-aligned, for any device's direct I/O. Release it with free(). */
+void *buffer_alloc(size_t size);
+
+#endif

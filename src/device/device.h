@@ -1,0 +1,49 @@
+/* Calling a device: alignment, fallbacks, and errors that always have a message. */
+#ifndef CBT_DEVICE_DEVICE_H
+#define CBT_DEVICE_DEVICE_H
+
+#include <libcbt/device.h>
+#include <stdbool.h>
+
+/* Unlike the public calls, these leave the range to the caller. `context` may be NULL. */
+int device_read(cbt_device *device, void *buffer, uint64_t length, uint64_t offset);
+int device_write(cbt_device *device, const void *buffer, uint64_t length, uint64_t offset,
+                 uint32_t flags, const cbt_context *context);
+int device_zero(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,
+                const cbt_context *context);
+int device_discard(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,
+                   const cbt_context *context);
+
+/* Those of a write's flags that the device acts on itself. */
+uint32_t device_native_flags(const cbt_device *device, uint32_t flags);
+
+/* `size` is the device's size at that commit id. */
+int device_read_at(cbt_device *device, void *buffer, uint64_t length, uint64_t offset,
+                   uint64_t commit_id, uint64_t size);
+
+/* Whether device_resize() could succeed: a device without the operation must have that size. */
+int device_check_resize(cbt_device *device, uint64_t size);
+
+enum { DATA_OWN = 1, DATA_TEMPLATE = 2, DATA_ANY = 3 };
+
+/* cbt_device_find_data(), for some kinds of data and within `end`. */
+int device_find_data(cbt_device *device, unsigned kinds, uint64_t offset, uint64_t end,
+                     cbt_extent *found);
+
+/* All zeros if the device has no stamp. */
+int device_stamp(cbt_device *device, uint8_t stamp[CBT_STAMP_SIZE]);
+
+/* The optional versioned operations. Absent ones do nothing, except that usage is refused. */
+int device_collect(cbt_device *device, const cbt_context *context, bool *more);
+int device_announce(cbt_device *device, const cbt_checkpoint_info *info);
+int device_usage(cbt_device *device, const cbt_context *context, uint64_t commit_id,
+                 cbt_usage *usage);
+
+bool device_is_writable(const cbt_device *device);
+bool device_is_versioned(const cbt_device *device);
+
+/* Takes a reference for one volume (exclusive) or for one of several pool areas. */
+int device_claim(cbt_device *device, bool exclusive);
+void device_unclaim(cbt_device *device);
+
+#endif
