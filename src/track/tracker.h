@@ -1,0 +1,129 @@
+/*
+ * One volume's tracking: its gate, live maps, intent and light pair. Apart from the write path and
+ * queries, calls come from one thread at a time.
+ */
+#ifndef CBT_TRACK_TRACKER_H
+#define CBT_TRACK_TRACKER_H
+
+#include "bitmap/block_set.h"
+#include "bitmap/live_map.h"
+#include "track/gate.h"
+#include "track/intent.h"
+
+/* What the trackers of a store share. */
+struct track_env {
+    struct meta *meta;
+    struct state *state;
+    struct arena *arena;
+    struct events *events;
+};
+
+/* Commit ids are 0 where there is no such checkpoint, or its changes are not known. */
+struct light_pair {
+    uint64_t previous_id;
+    uint64_t current_id;
+    struct block_set previous; /* previous..current */
+    struct block_set current;  /* since current, but for what the live maps hold */
+};
+
+struct tracker {
+    struct gate gate;
+    struct live_map *active; /* writers read it inside the gate; it changes at a drained gate */
+    struct intent intent;
+
+    pthread_mutex_t maps_lock; /* for queries to retain `active` and `sealed`; a leaf */
+    struct live_map *sealed;   /* cut off, and not yet persisted */
+    struct live_map *next;     /* made ready for a cut */
+    bool durable;              /* whether changes are persisted at all */
+    bool keep_active;          /* false while the map predates everything that a diff can read */
+    bool keep_sealed;
+
+    pthread_rwlock_t light_lock; /* taken before maps_lock; writers never take it */
+    struct light_pair light;
+
+    const struct track_env *env;
+    uint32_t volume;
+};
+
+int tracker_init(struct tracker *tracker, const struct track_env *env, uint32_t volume);
+void tracker_destroy(struct tracker *tracker);
+
+static inline struct gate *tracker_gate(struct tracker *tracker)
+{
+    return &tracker->gate;
+}
+
+/*
+ * The usual write, inside the gate: true if blocks first..last are now marked and covered. Without
+ * `may_mark`, only if they were marked before.
+ */
+static inline bool tracker_try_mark(struct tracker *tracker, uint64_t first, uint64_t last,
+                                    bool may_mark)
+{
+    _Atomic uint64_t *word = live_map_word(tracker->active, first);
+    if (UNLIKELY(!word || first / 64 != last / 64))
+        return false;
+    uint64_t mask = (~UINT64_C(0) >> (63 - (last - first))) << first % 64;
+    if (mask & ~atomic_load(word)) {
+        if (!may_mark || !intent_is_hot(&tracker->intent, first, last))
+            return false;
+        atomic_fetch_or(word, mask);
+    }
+    return intent_is_hot(&tracker->intent, first, last);
+}
+
+/* Any write, inside the gate: first cover it, by one of the first two, then mark it. */
+bool tracker_request_cover(struct tracker *tracker, struct run blocks);
+int tracker_cover(struct tracker *tracker, struct run blocks);
+int tracker_mark(struct tracker *tracker, struct run blocks);
+
+/* True only if all were written since the last cut. */
+bool tracker_has_marked(struct tracker *tracker, struct run blocks);
+
+/* Marks outside any write. It commits. */
+int tracker_mark_set(struct tracker *tracker, const struct block_set *set, uint32_t layer_flags);
+
+/*
+ * With `from_next_cut`, the changes made so far are of no use to anyone. Turning it off never
+ * fails.
+ */
+int tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_cut);
+
+/*
+ * A cut: prepare; close and drain the gate; swap; open the gate; save into a transaction, which may
+ * yield; commit; finish. Before the swap it can be abandoned. If the commit fails the sealed map
+ * stays, and the next prepare saves it.
+ */
+int tracker_prepare(struct tracker *tracker, uint64_t blocks, uint64_t layer);
+void tracker_abandon(struct tracker *tracker);
+void tracker_swap(struct tracker *tracker);
+void tracker_save_sealed(struct tracker *tracker, struct txn *txn);
+void tracker_finish_cut(struct tracker *tracker);
+
+/*
+ * With no write open: saves every mark and drops the intent, in a transaction that may yield. After
+ * the commit, whatever its result, one of the next two must follow.
+ */
+void tracker_save_all(struct tracker *tracker, struct txn *txn);
+void tracker_saved_all(struct tracker *tracker, uint64_t blocks);
+void tracker_save_failed(struct tracker *tracker);
+
+/* Makes the first map of a volume that has been opened. */
+int tracker_start(struct tracker *tracker, uint64_t blocks, uint64_t layer, bool durable);
+
+/* Forgets the maps, once they are saved. */
+void tracker_stop(struct tracker *tracker);
+bool tracker_is_started(const struct tracker *tracker);
+
+void tracker_rotate_light(struct tracker *tracker, uint64_t commit_id);
+void tracker_forget_light(struct tracker *tracker);
+
+/* See intent_age() and intent_settle(). */
+void tracker_age(struct tracker *tracker, bool fully);
+int tracker_settle(struct tracker *tracker, bool *more);
+
+/* After a cut: drops wide intent at once if nothing was written since, as nobody will miss it. */
+void tracker_settle_if_quiet(struct tracker *tracker);
+uint64_t tracker_intent_blocks(struct tracker *tracker);
+
+#endif
