@@ -1,0 +1,84 @@
+/* Copy-on-write for one volume: preserving old chunks, reading them back, and collecting them. */
+#ifndef CBT_COW_COW_H
+#define CBT_COW_COW_H
+
+#include "cow/copy_index.h"
+#include "cow/journal.h"
+#include "gc/barriers.h"
+
+#include <libcbt/device.h>
+
+/* What the volumes of a store share. */
+struct cow_env {
+    struct meta *meta;
+    struct pool *pool;
+    struct journal *journal;
+};
+
+struct claim;
+
+struct cow {
+    pthread_mutex_t collecting; /* guards the three cursors; taken before every lock below it */
+    uint64_t collected_epoch;
+    uint64_t pass_epoch; /* 0 between passes */
+    size_t pass_cursor;
+
+    pthread_mutex_t lock; /* guards the rest; never held across I/O; before the barriers' lock */
+    pthread_cond_t unclaimed;
+    struct copy_index index;
+    struct claim *claims; /* chunks that are being copied, and may not be durable yet */
+    uint64_t inserts;
+    uint64_t copied_bytes;
+    uint64_t pool_bytes;
+
+    const struct cow_env *env;
+    struct barriers *barriers;
+    uint32_t volume;
+    unsigned block_shift;
+    unsigned chunk_shift;
+};
+
+void cow_init(struct cow *cow, const struct cow_env *env, struct barriers *barriers,
+              uint32_t volume, unsigned block_shift, unsigned chunk_shift);
+void cow_destroy(struct cow *cow);
+
+/* Reads the volume's copies, and claims their slots. */
+void cow_load(struct cow *cow, struct txn *txn);
+
+/* Whether some barrier needs this copy. */
+enum need cow_need(struct cow *cow, const struct copy *copy);
+
+/* The disk as a write finds it, inside the gate. */
+struct cow_source {
+    cbt_device *device;
+    uint64_t size;
+    uint64_t commit_id;
+};
+
+/*
+ * Copies what barriers need of some ascending, disjoint runs of blocks, and syncs once if any of
+ * them is durable. Whatever it returns, the caller must then honour pool_doubt().
+ */
+int cow_preserve(struct cow *cow, const struct cow_source *source, const struct run *blocks,
+                 size_t count);
+
+/* True if cow_preserve() would have nothing to do or wait for. Never waits for I/O. */
+bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks);
+
+/* The caller pins the barrier, and checks it afterwards. */
+int cow_read(struct cow *cow, cbt_device *device, uint64_t commit_id, void *buffer, uint64_t length,
+             uint64_t offset);
+
+/* Frees a bounded number of copies that no barrier needs. */
+int cow_collect(struct cow *cow, bool *more);
+
+/* Whether the pool may hold chunks for a barrier at this id. */
+bool cow_may_pin(struct cow *cow, uint64_t commit_id);
+
+void cow_usage(struct cow *cow, uint64_t commit_id, cbt_usage *usage);
+void cow_count(struct cow *cow, uint64_t *copied_bytes, uint64_t *pool_bytes);
+
+/* Reads every needed chunk in an attached area. `step` gets its bytes and its result. */
+int cow_verify(struct cow *cow, int (*step)(void *user, uint64_t bytes, int rc), void *user);
+
+#endif

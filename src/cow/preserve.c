@@ -1,0 +1,361 @@
+/* Copying old chunks away before a write. */
+#include "cow/cow.h"
+
+#include "base/error.h"
+#include "base/os.h"
+#include "device/device.h"
+
+#include <stdlib.h>
+
+#define BATCH_BYTES MIB
+#define BATCH_CHUNKS 256U
+#define HOLE_SEARCH_CHUNKS 512U /* below this, reading zeros is cheaper than asking for holes */
+#define NOWAIT_CHUNKS 4096U
+
+struct claim {
+    struct claim *next;
+    const struct run *blocks;
+    size_t count;
+};
+
+struct preserver {
+    struct cow *cow;
+    const struct cow_source *source;
+    uint8_t *buffer;
+    uint64_t buffer_chunks;
+    struct array pending; /* of struct copy: written, and not yet in the journal */
+    bool durable;         /* something that it has taken on must survive power loss */
+    bool unsynced;        /* and is in the journal */
+};
+
+static struct run chunks_of(const struct cow *cow, struct run blocks)
+{
+    unsigned shift = cow->chunk_shift - cow->block_shift;
+    return (struct run){blocks.start >> shift, units_for(blocks.end, shift)};
+}
+
+static bool is_claimed(const struct cow *cow, const struct run *blocks, size_t count)
+{
+    for (const struct claim *claim = cow->claims; claim; claim = claim->next) {
+        for (size_t i = 0, j = 0; i < count && j < claim->count;) {
+            struct run ours = chunks_of(cow, blocks[i]);
+            struct run theirs = chunks_of(cow, claim->blocks[j]);
+            if (ours.end <= theirs.start)
+                i++;
+            else if (theirs.end <= ours.start)
+                j++;
+            else
+                return true;
+        }
+    }
+    return false;
+}
+
+static int take_claim(struct cow *cow, struct claim *claim)
+{
+    int rc = 0;
+    uint64_t deadline = 0;
+    pthread_mutex_lock(&cow->lock);
+    while (!rc && is_claimed(cow, claim->blocks, claim->count)) {
+        deadline = deadline ? deadline : pool_deadline(cow->env->pool);
+        if (!cond_wait_until(&cow->unclaimed, &cow->lock, deadline))
+            rc = fail(CBT_E_TIMEOUT, "another write's copy has stalled");
+    }
+    if (!rc)
+        rc = copy_index_prepare(&cow->index);
+    if (!rc) {
+        claim->next = cow->claims;
+        cow->claims = claim;
+    }
+    pthread_mutex_unlock(&cow->lock);
+    return rc;
+}
+
+static void drop_claim(struct cow *cow, const struct claim *claim)
+{
+    pthread_mutex_lock(&cow->lock);
+    struct claim **link = &cow->claims;
+    while (*link != claim)
+        link = &(*link)->next;
+    *link = claim->next;
+    pthread_cond_broadcast(&cow->unclaimed);
+    pthread_mutex_unlock(&cow->lock);
+}
+
+/* With the lock held: describes the copy that a write would now make, and says who needs it. */
+static enum need plan(struct cow *cow, uint64_t commit_id, uint64_t chunk, unsigned level,
+                      struct copy *copy)
+{
+    *copy = (struct copy){.index = chunk >> level * COPY_LEVEL_SHIFT,
+                          .born = copy_index_last_death(&cow->index, chunk, level),
+                          .died = commit_id,
+                          .location = COPY_ZERO,
+                          .level = (uint8_t)level,
+                          .chunk_shift = (uint8_t)cow->chunk_shift};
+    return cow_need(cow, copy);
+}
+
+/* The highest level with a stretch that starts the run and fits in it. */
+static unsigned level_for(struct run chunks)
+{
+    unsigned bits = MIN(log2_of(chunks.end - chunks.start),
+                        (unsigned)__builtin_ctzll(chunks.start | CBT_BLOCKS_MAX));
+    return bits / COPY_LEVEL_SHIFT;
+}
+
+bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
+{
+    struct run chunks = chunks_of(cow, blocks);
+    pthread_mutex_lock(&cow->lock);
+    bool preserved = !is_claimed(cow, &blocks, 1);
+    for (uint64_t seen = 0; preserved && chunks.start < chunks.end; seen++) {
+        struct copy copy;
+        unsigned level = level_for(chunks);
+        while (!(preserved = plan(cow, commit_id, chunks.start, level, &copy) == NEED_NONE) &&
+               level)
+            level--;
+        chunks.start = copy_chunks(&copy).end;
+        if (seen % NOWAIT_CHUNKS == NOWAIT_CHUNKS - 1) { /* lets other writers in */
+            pthread_mutex_unlock(&cow->lock);
+            pthread_mutex_lock(&cow->lock);
+            preserved &= !is_claimed(cow, &blocks, 1);
+        }
+    }
+    pthread_mutex_unlock(&cow->lock);
+    return preserved;
+}
+
+static void give_back(struct cow *cow, const struct copy *copies, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (copies[i].location != COPY_ZERO)
+            pool_give(cow->env->pool, cow->chunk_shift, copies[i].location);
+}
+
+/* Recovery cannot check a chunk in an added area, so there it is durable before its entry. */
+static int sync_added_areas(struct preserver *job)
+{
+    const struct copy *copies = job->pending.items;
+    uint64_t synced[4] = {1};
+    for (size_t i = 0; job->durable && i < job->pending.count; i++) {
+        unsigned area = location_area(copies[i].location);
+        if (copies[i].location == COPY_ZERO || bits_test(synced, area))
+            continue;
+        bits_assign(synced, area, area + 1, true);
+        TRY(pool_sync(job->cow->env->pool, area));
+    }
+    return 0;
+}
+
+static void free_nodes(struct copy_node *nodes)
+{
+    for (struct copy_node *next; nodes; nodes = next) {
+        next = nodes->next;
+        free(nodes);
+    }
+}
+
+static int make_nodes(size_t count, struct copy_node **nodes)
+{
+    for (*nodes = NULL; count; count--) {
+        struct copy_node *node = malloc(sizeof *node);
+        if (!node)
+            return fail_memory();
+        node->next = *nodes;
+        *nodes = node;
+    }
+    return 0;
+}
+
+/* Journals the pending copies, and shows them to readers. */
+static int publish(struct preserver *job)
+{
+    struct cow *cow = job->cow;
+    struct copy *copies = job->pending.items;
+    size_t count = job->pending.count;
+    struct copy_node *nodes;
+    if (!count)
+        return 0;
+    int rc = make_nodes(count, &nodes);
+    if (!rc)
+        rc = sync_added_areas(job);
+    if (!rc) {
+        /* If this fails, recovery may still find entries: their slots stay taken for this run. */
+        job->pending.count = 0;
+        rc = journal_append(cow->env->journal, cow->volume, copies, count, job->durable);
+    }
+    if (rc) {
+        free_nodes(nodes);
+        return rc;
+    }
+    job->unsynced |= job->durable;
+    pthread_mutex_lock(&cow->lock);
+    for (size_t i = 0; nodes; i++) {
+        struct copy_node *node = nodes;
+        uint64_t bytes = copies[i].location == COPY_ZERO ? 0 : BIT(cow->chunk_shift);
+        nodes = node->next;
+        node->copy = copies[i];
+        copy_index_insert(&cow->index, node);
+        cow->copied_bytes += bytes;
+        cow->pool_bytes += bytes;
+    }
+    cow->inserts++;
+    pthread_mutex_unlock(&cow->lock);
+    return 0;
+}
+
+static int make_room(struct preserver *job, size_t count)
+{
+    if (job->pending.count + count > JOURNAL_APPEND_MAX)
+        TRY(publish(job));
+    return array_reserve(&job->pending, sizeof(struct copy), count);
+}
+
+static int preserve_zeros(struct preserver *job, struct run chunks)
+{
+    while (chunks.start < chunks.end) {
+        struct copy copy;
+        pthread_mutex_lock(&job->cow->lock);
+        enum need need =
+            plan(job->cow, job->source->commit_id, chunks.start, level_for(chunks), &copy);
+        pthread_mutex_unlock(&job->cow->lock);
+        chunks.start = copy_chunks(&copy).end;
+        if (need == NEED_NONE)
+            continue;
+        job->durable |= need == NEED_DURABLE;
+        TRY(make_room(job, 1));
+        array_append(&job->pending, sizeof copy, &copy);
+    }
+    return 0;
+}
+
+/* Stores chunks that are not zero, with one write for each stretch of adjoining slots. */
+static int store_chunks(struct preserver *job, struct copy *copies, const uint8_t *data,
+                        size_t count)
+{
+    struct pool *pool = job->cow->env->pool;
+    unsigned shift = job->cow->chunk_shift;
+    TRY(make_room(job, count));
+    for (size_t i = 0; i < count; i++) {
+        copies[i].crc = checksum(0, data + (i << shift), BIT(shift));
+        TRY(pool_take(pool, shift, &copies[i].location));
+        array_append(&job->pending, sizeof *copies, &copies[i]);
+    }
+    for (size_t first = 0, end = 1; first < count; end++) {
+        if (end < count && copies[end].location == copies[end - 1].location + BIT(shift))
+            continue;
+        TRY(pool_write(pool, data + (first << shift), (end - first) << shift,
+                       copies[first].location));
+        first = end;
+    }
+    return 0;
+}
+
+static int read_old(struct preserver *job, uint64_t chunk, size_t count)
+{
+    unsigned shift = job->cow->chunk_shift;
+    if (count > job->buffer_chunks) {
+        free(job->buffer);
+        job->buffer = buffer_alloc(count << shift);
+        job->buffer_chunks = job->buffer ? count : 0;
+    }
+    if (!job->buffer)
+        return fail_memory();
+    uint64_t offset = chunk << shift;
+    uint64_t length = MIN(count << shift, job->source->size - offset);
+    memset(job->buffer + length, 0, (count << shift) - length);
+    int rc = device_read(job->source->device, job->buffer, length, offset);
+    /* Not CBT_E_NO_SPACE, whatever the device says: more room in the pool would not help. */
+    return rc ? fail_within(rc == CBT_E_NO_SPACE ? CBT_E_IO : rc, "cannot read the old data") : 0;
+}
+
+/* Preserves the next stretch of needed chunks, and takes it off the run. */
+static int preserve_batch(struct preserver *job, struct run *chunks)
+{
+    struct cow *cow = job->cow;
+    unsigned shift = cow->chunk_shift;
+    struct copy copies[BATCH_CHUNKS];
+    size_t limit = MIN(BATCH_CHUNKS, MAX(1, BATCH_BYTES >> shift));
+    size_t count = 0;
+    pthread_mutex_lock(&cow->lock);
+    for (size_t seen = 0; seen < BATCH_CHUNKS && count < limit && chunks->start < chunks->end;
+         seen++) {
+        enum need need = plan(cow, job->source->commit_id, chunks->start++, 0, &copies[count]);
+        job->durable |= need == NEED_DURABLE;
+        if (need != NEED_NONE)
+            count++;
+        else if (count)
+            break;
+    }
+    pthread_mutex_unlock(&cow->lock);
+    if (!count)
+        return 0;
+
+    TRY(read_old(job, copies[0].index, count));
+    for (size_t first = 0, end; first < count; first = end) {
+        const uint8_t *data = job->buffer + (first << shift);
+        bool zero = is_zero(data, BIT(shift));
+        for (end = first + 1;
+             end < count && is_zero(job->buffer + (end << shift), BIT(shift)) == zero;)
+            end++;
+        TRY(zero ? preserve_zeros(job, (struct run){copies[first].index, copies[0].index + end})
+                 : store_chunks(job, copies + first, data, end - first));
+    }
+    return 0;
+}
+
+static int preserve_run(struct preserver *job, struct run chunks)
+{
+    unsigned shift = job->cow->chunk_shift;
+    while (chunks.start < chunks.end) {
+        struct run data = chunks;
+        if (chunks.end - chunks.start >= HOLE_SEARCH_CHUNKS) {
+            cbt_extent found;
+            TRY(device_find_data(job->source->device, DATA_ANY, chunks.start << shift,
+                                 MIN(chunks.end << shift, job->source->size), &found));
+            data.start = found.length ? found.offset >> shift : chunks.end;
+            data.end = found.length ? units_for(found.offset + found.length, shift) : chunks.end;
+            TRY(preserve_zeros(job, (struct run){chunks.start, data.start}));
+        }
+        chunks.start = data.end;
+        while (data.start < data.end)
+            TRY(preserve_batch(job, &data));
+    }
+    return 0;
+}
+
+static int preserve_all(struct preserver *job, const struct run *blocks, size_t count)
+{
+    uint64_t done = 0; /* runs of blocks can share a chunk */
+    for (size_t i = 0; i < count; i++) {
+        struct run chunks = chunks_of(job->cow, blocks[i]);
+        TRY(preserve_run(job, (struct run){MAX(chunks.start, done), chunks.end}));
+        done = chunks.end;
+    }
+    return publish(job);
+}
+
+int cow_preserve(struct cow *cow, const struct cow_source *source, const struct run *blocks,
+                 size_t count)
+{
+    struct claim claim = {.blocks = blocks, .count = count};
+    struct preserver job = {.cow = cow, .source = source};
+    uint64_t epoch = barriers_epoch(cow->barriers);
+    TRY(take_claim(cow, &claim));
+    pool_note_copying(cow->env->pool, source->commit_id - 1);
+
+    int rc = preserve_all(&job, blocks, count);
+    give_back(cow, job.pending.items, job.pending.count);
+    /* Also after a failure: the next writer takes whatever is in the index for durable. */
+    if (job.unsynced) {
+        int synced = pool_sync(cow->env->pool, 0);
+        rc = synced ? synced : rc;
+    }
+    drop_claim(cow, &claim);
+    /* A pass that began meanwhile may have missed these copies. */
+    if (barriers_epoch(cow->barriers) != epoch)
+        barriers_touch(cow->barriers);
+    array_free(&job.pending);
+    free(job.buffer);
+    return rc;
+}
