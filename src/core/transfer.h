@@ -48,6 +48,9 @@ int transfer_write(cbt_volume *volume, const void *buffer, uint64_t length, uint
 int transfer_zero(cbt_volume *volume, uint64_t length, uint64_t offset);
 int transfer_resize(cbt_volume *volume, uint64_t size);
 
+/* Readies ascending extents for writing, with one sync for all of them. */
+int transfer_prepare(cbt_volume *volume, const cbt_extent *extents, uint32_t count);
+
 /* Makes the live disk equal to a checkpoint, as a rollback does, leaving the state alone. */
 int transfer_restore(cbt_volume *volume, const char *id, cbt_progress_fn progress, void *user);
 

@@ -1,0 +1,122 @@
+#include "core/async.h"
+
+#include "base/error.h"
+#include "base/os.h"
+#include "core/create.h"
+
+#include <stdlib.h>
+
+int async_submit(const struct creation *request)
+{
+    cbt_store *store = request->store;
+    size_t id_size = strlen(request->id) + 1;
+    size_t path_size = request->path ? strlen(request->path) + 1 : 0;
+    struct creation *job = malloc(sizeof *job + id_size + path_size);
+    struct event_node *event = malloc(sizeof *event);
+    if (!job || !event) {
+        free(job);
+        free(event);
+        return fail_memory();
+    }
+    *job = *request;
+    job->event = event;
+    job->id = memcpy(job + 1, request->id, id_size);
+    if (request->path)
+        job->path = memcpy((char *)(job + 1) + id_size, request->path, path_size);
+    if (job->volume)
+        volume_pin(job->volume);
+
+    pthread_mutex_lock(&store->queue_lock);
+    struct creation **link = &store->creations;
+    while (*link)
+        link = &(*link)->next;
+    *link = job;
+    pthread_mutex_unlock(&store->queue_lock);
+    events_want_work(store->track.events);
+    return 0;
+}
+
+static struct creation *first_job(cbt_store *store)
+{
+    pthread_mutex_lock(&store->queue_lock);
+    struct creation *job = store->creations;
+    pthread_mutex_unlock(&store->queue_lock);
+    return job;
+}
+
+/* Right after its last stage, while this thread's message is still that of its failure. */
+static void report_if_done(struct creation *job)
+{
+    cbt_store *store = job->store;
+    if (job->stage != CREATION_DONE)
+        return;
+    event_describe(&job->event->event, CBT_EVENT_CREATED, job->rc,
+                   job->volume ? job->volume->name : NULL, job->id);
+    job->event->event.tag = job->options.tag;
+    pthread_mutex_lock(&store->queue_lock);
+    store->creations = job->next;
+    bool more = job->next != NULL;
+    pthread_mutex_unlock(&store->queue_lock);
+    if (job->volume)
+        volume_unpin(job->volume);
+    events_post_node(store->track.events, job->event);
+    free(job);
+    if (more)
+        events_want_work(store->track.events);
+}
+
+uint64_t async_advance(cbt_store *store)
+{
+    struct creation *job = first_job(store);
+    if (!job)
+        return NO_DEADLINE;
+    if (job->stage == CREATION_NEW)
+        creation_begin(job, !store->threaded);
+    if (job->stage == CREATION_DRAINING)
+        creation_cut(job, store->threaded);
+    if (job->stage == CREATION_DRAINING)
+        return job->deadline;
+    creation_run(job);
+    report_if_done(job);
+    return 0;
+}
+
+void async_step_aside(cbt_store *store)
+{
+    struct creation *job = first_job(store);
+    if (!job || job->stage == CREATION_NEW)
+        return;
+    if (job->stage == CREATION_DRAINING)
+        creation_cut(job, false);
+    /* The caller may be the very thread that has the writes open. */
+    if (job->stage == CREATION_DRAINING) {
+        creation_retreat(job);
+        events_want_work(store->track.events);
+        return;
+    }
+    creation_run(job);
+    report_if_done(job);
+}
+
+void async_nudge(cbt_store *store)
+{
+    if (store->threaded || !first_job(store) || pthread_mutex_trylock(&store->control))
+        return;
+    struct creation *job = first_job(store);
+    if (job && job->stage == CREATION_DRAINING) {
+        creation_cut(job, false);
+        if (job->stage == CREATION_CUT)
+            events_want_work(store->track.events);
+        report_if_done(job);
+    }
+    pthread_mutex_unlock(&store->control);
+}
+
+void async_discard(cbt_store *store)
+{
+    for (struct creation *job; (job = store->creations);) {
+        store->creations = job->next;
+        free(job->event);
+        free(job);
+    }
+}

@@ -1,0 +1,28 @@
+/*
+ * Asynchronous creates, one at a time and in order. With library threads each simply runs there.
+ * Without them nobody may wait for open writes, so one can stand between stages with the control
+ * lock free; whoever takes that lock next deals with it first.
+ */
+#ifndef CBT_CORE_ASYNC_H
+#define CBT_CORE_ASYNC_H
+
+#include "core/store.h"
+
+/* Queues a copy of a new creation. */
+int async_submit(const struct creation *request);
+
+/*
+ * Under control: takes the first one as far as it can go. Returns when to come back: 0 if more is
+ * ready, NO_DEADLINE if none is queued, or else the deadline of one whose gates stay closed.
+ */
+uint64_t async_advance(cbt_store *store);
+
+/* Under control: finishes or unwinds one that is part way. */
+void async_step_aside(cbt_store *store);
+
+/* For a writer that waits at a gate: makes the cut, or gives it up, if nobody else is going to. */
+void async_nudge(cbt_store *store);
+
+void async_discard(cbt_store *store);
+
+#endif

@@ -1,0 +1,11 @@
+/* A store's directory: finding, locking and creating it. */
+#ifndef CBT_CORE_DIRECTORY_H
+#define CBT_CORE_DIRECTORY_H
+
+#include "base/events.h"
+
+/* Opens and locks it, and with CBT_STORE_CREATE makes the store if there is none. */
+int directory_open(const char *path, uint32_t flags, struct events *events, int *directory);
+void directory_close(int directory);
+
+#endif

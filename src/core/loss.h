@@ -1,0 +1,37 @@
+/* Giving up checkpoint data, durably, so that a write can go on. None of this takes control. */
+#ifndef CBT_CORE_LOSS_H
+#define CBT_CORE_LOSS_H
+
+#include "core/store.h"
+
+struct loss {
+    cbt_volume *volume; /* NULL for every copy-on-write volume */
+    uint64_t through;   /* a commit id below the current one */
+    int reason;         /* this thread's error message tells more */
+    bool only_transient;
+    bool only_in_use;
+};
+
+/* A realm's checkpoint loses its data on all its volumes. More may be lost if no commit works. */
+int loss_apply(cbt_store *store, const struct loss *loss);
+
+/* Tells the host of one checkpoint's loss, with this thread's error message as the cause. */
+struct checkpoint;
+void loss_report(cbt_volume *volume, const struct checkpoint *checkpoint, int reason);
+
+/* Writes the losses that only the state file has. */
+void loss_record_pending(cbt_store *store, struct txn *txn);
+
+bool loss_is_in_doubt(cbt_store *store);
+int loss_honour_doubt(cbt_store *store);
+
+/* Changes whenever a copy that found no room is worth another try. */
+uint64_t loss_epoch(cbt_store *store);
+
+/*
+ * After an overflow at `epoch`: collects, and if that frees nothing and `may_sacrifice` holds,
+ * gives up the oldest checkpoint that could help. Returns 0 if the copy should be tried again.
+ */
+int loss_make_room(cbt_volume *volume, uint64_t epoch, bool may_sacrifice);
+
+#endif

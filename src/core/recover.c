@@ -1,0 +1,224 @@
+/*
+ * Every step here can be repeated. What the last run left (its live maps, intent and journal) is
+ * given up only by the one commit that starts the new run.
+ */
+#include "core/recover.h"
+
+#include "base/error.h"
+#include "base/guid.h"
+#include "core/loss.h"
+#include "core/realm.h"
+#include "core/volume.h"
+#include "track/layer.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+
+struct recovery {
+    cbt_store *store;
+    struct state_record state;
+    struct arena_identity identity; /* of the last run */
+    uint64_t transaction;           /* the metadata's, as it was found */
+    uint64_t newest;                /* commit id of any checkpoint */
+    struct radix volumes;           /* by number */
+    struct arena_remains arena;
+    struct journal_remains journal;
+    struct txn txn;
+};
+
+static uint64_t journal_tag(const cbt_guid *nonce)
+{
+    return load_u64(nonce->bytes);
+}
+
+/* The live maps have seen commits that the metadata lacks: someone put back an older copy. */
+static bool metadata_is_stale(const struct recovery *job)
+{
+    return job->arena.found && job->arena.transaction > job->transaction;
+}
+
+static bool maps_are_exact(const struct recovery *job)
+{
+    return job->arena.found && job->arena.complete && !metadata_is_stale(job);
+}
+
+static int load(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    struct stat status;
+    if (fstat(store->directory, &status))
+        return fail_errno(errno, "cannot examine its directory");
+    job->state = state_get(store->track.state);
+    job->transaction = meta_get_stats(store->track.meta).transaction;
+
+    txn_begin_read(store->track.meta, &job->txn);
+    store_record_get(&job->txn, &store->record);
+    realms_load(store, &job->txn);
+    volumes_load(store, &job->txn);
+    TRY(txn_end(&job->txn));
+    if (!guid_equal(&store->record.guid, &job->state.store))
+        return fail(CBT_E_CORRUPT,
+                    "the files '" STATE_FILE "' and '" META_FILE "' are from different stores");
+    job->identity = (struct arena_identity){store->record.guid, status.st_dev, status.st_ino,
+                                            store->record.run, store->record.nonce};
+    for (size_t i = 0; i < store->volumes.count; i++) {
+        cbt_volume *volume = store_volume_at(store, i);
+        job->newest = MAX(job->newest, catalog_newest(&volume->catalog));
+        TRY(radix_set(&job->volumes, volume->number, volume));
+    }
+    return 0;
+}
+
+static int open_pool(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    bool intact;
+    TRY(pool_check(store->directory, &store->record.guid, &intact));
+    /* A closed store's journal is empty, and each of its chunks is checked when it is read. */
+    if (!intact && store->record.open)
+        TRY(loss_apply(store, &(struct loss){.through = job->newest,
+                                             .reason = fail(CBT_E_CORRUPT, "the file '" POOL_FILE
+                                                                           "' was damaged")}));
+    if (!intact)
+        TRY(pool_format(store->directory, &store->record.guid));
+    TRY(pool_open(store->directory, &store->record.guid, store->track.meta, store->track.events,
+                  store->threaded, &store->cow.pool));
+    return journal_recover(store->record.open ? store->cow.pool : NULL, store->track.meta,
+                           journal_tag(&store->record.nonce), &job->journal);
+}
+
+static int save_tile(void *user, const struct tile_label *label, const struct tile *tile)
+{
+    struct recovery *job = user;
+    cbt_volume *volume = radix_get(&job->volumes, label->volume);
+    if (volume && volume_needs_history(volume)) {
+        txn_yield(&job->txn);
+        layer_add_tile(&job->txn, label->volume, label->layer, label->key, tile);
+    }
+    return job->txn.rc;
+}
+
+static int save_live_maps(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    txn_begin(store->track.meta, &job->txn);
+    txn_check(&job->txn,
+              arena_recover(store->runtime_dir, &job->identity, save_tile, job, &job->arena));
+    store->recovery = maps_are_exact(job) ? CBT_RECOVERY_EXACT : CBT_RECOVERY_POWER_LOSS;
+    return txn_finish(&job->txn);
+}
+
+static int drop_doubtful_data(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    struct loss loss = {.through = job->state.data_lost_through};
+    if (loss.through) {
+        loss.reason = fail(CBT_E_IO, "the difference storage failed in an earlier run");
+        TRY(loss_apply(store, &loss));
+    }
+    if (!store->record.open)
+        return 0;
+    loss = (struct loss){.through = job->newest, .only_in_use = !metadata_is_stale(job)};
+    if (!job->arena.found) {
+        loss.only_transient = true;
+        loss.reason = fail(CBT_E_IO, "transient data does not survive a power loss");
+    } else if (metadata_is_stale(job) || job->journal.gap < job->arena.journal) {
+        loss.reason = fail(CBT_E_CORRUPT, "the store's files lack writes that were made to them");
+    }
+    return loss.reason ? loss_apply(store, &loss) : 0;
+}
+
+/* Adds to the open diff whatever the volume's lost marks could have been. */
+static void widen(struct recovery *job, cbt_volume *volume)
+{
+    uint64_t layer = commit_ids_current(&job->store->ids);
+    bool in_use = volume->record.flags & VOLUME_IN_USE;
+    if (maps_are_exact(job) || !volume_needs_history(volume))
+        return;
+    if (metadata_is_stale(job) || (in_use && job->state.intent_lost))
+        layer_add_flags(&job->txn, volume->number, layer, LAYER_EVERYTHING);
+    else if (in_use)
+        intent_recover(&job->txn, volume->number, layer);
+}
+
+static void retire_last_run(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    for (size_t i = 0; i < store->volumes.count; i++) {
+        cbt_volume *volume = store_volume_at(store, i);
+        if (volume->record.flags & VOLUME_IN_USE) {
+            volume->record.flags &= ~VOLUME_IN_USE;
+            volume_record_put(&job->txn, volume->number, &volume->record);
+            intent_erase(&job->txn, volume->number);
+        }
+    }
+    const struct journal_entry *entry = job->journal.entries.items;
+    for (size_t i = 0; i < job->journal.entries.count; i++, entry++)
+        if (radix_get(&job->volumes, entry->volume))
+            copy_put(&job->txn, entry->volume, &entry->copy);
+}
+
+static int start_run(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    struct arena_identity identity = job->identity;
+    identity.run++;
+    TRY(guid_generate(&identity.nonce));
+    TRY(arena_create(store->runtime_dir, &identity, store->track.events, &store->track.arena));
+
+    txn_begin(store->track.meta, &job->txn);
+    commit_ids_open(&store->ids, &job->txn);
+    /* This may yield, so it comes before anything is given up. */
+    for (size_t i = 0; i < store->volumes.count; i++)
+        widen(job, store_volume_at(store, i));
+    retire_last_run(job);
+    loss_record_pending(store, &job->txn);
+    txn_check(&job->txn, journal_start(store->cow.pool, store->track.arena, &job->txn,
+                                       journal_tag(&identity.nonce), &store->cow.journal));
+    store->record.run = identity.run;
+    store->record.nonce = identity.nonce;
+    store->record.open = true;
+    store_record_put(&job->txn, &store->record);
+    TRY(txn_finish(&job->txn));
+    arena_remove(store->runtime_dir, &job->identity);
+    if (job->state.intent_lost)
+        state_recovered(store->track.state);
+    return 0;
+}
+
+static int load_copies(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    txn_begin_read(store->track.meta, &job->txn);
+    for (size_t i = 0; i < store->volumes.count; i++)
+        cow_load(&store_volume_at(store, i)->cow, &job->txn);
+    TRY(txn_end(&job->txn));
+    pool_trim_unclaimed(store->cow.pool);
+    return 0;
+}
+
+static int recover(struct recovery *job)
+{
+    TRY(load(job));
+    TRY(state_unseal(job->store->track.state));
+    TRY(open_pool(job));
+    if (job->store->record.open)
+        TRY(save_live_maps(job));
+    TRY(drop_doubtful_data(job));
+    TRY(start_run(job));
+    return load_copies(job);
+}
+
+static void keep(void *volume)
+{
+    (void)volume;
+}
+
+int store_recover(cbt_store *store)
+{
+    struct recovery job = {.store = store};
+    int rc = recover(&job);
+    radix_clear(&job.volumes, keep);
+    array_free(&job.journal.entries);
+    return rc;
+}
