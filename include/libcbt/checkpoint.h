@@ -49,8 +49,9 @@ typedef int (*cbt_checkpoint_fn)(void *user, const cbt_checkpoint_info *info);
  * Closes the volume's gate until its open writes have ended, cuts, lets writes flow again, then
  * flushes the device and commits. Repeating a live id with its first type changes nothing. A thread
  * that has writes open must use CBT_CHECKPOINT_ASYNC.
- * Errors: CBT_E_EXISTS (another type), CBT_E_DELETED, CBT_E_LIMIT, CBT_E_TIMEOUT, CBT_E_UNFINISHED,
- * CBT_E_NO_DEVICE. Waits: a control call; open writes, a flush and commits. Durable.
+ * Errors: CBT_E_EXISTS (another type, a bookmark, or a realm's), CBT_E_DELETED, CBT_E_LIMIT,
+ * CBT_E_TIMEOUT, CBT_E_UNFINISHED, CBT_E_NO_DEVICE.
+ * Waits: a control call; open writes, a flush and commits. Durable.
  */
 CBT_API int cbt_checkpoint_create(cbt_volume *volume, const char *id,
                                   const cbt_checkpoint_options *options);

@@ -99,7 +99,9 @@ static int find_members(struct creation *job, uint32_t *number)
 {
     bool repeat;
     if (job->volume) {
-        TRY(check_repeat(job, catalog_find(&job->volume->catalog, job->id), &repeat));
+        const struct checkpoint *same = catalog_find(&job->volume->catalog, job->id);
+        bool own = same && !same->realm && !(same->flags & CBT_CHECKPOINT_BOOKMARK);
+        TRY(check_repeat(job, own ? same : NULL, &repeat));
         return repeat ? 0 : add_member(job, job->volume);
     }
     struct realm *realm;

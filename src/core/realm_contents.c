@@ -38,7 +38,11 @@ static int relink(cbt_store *store, const char *path, const char *name, bool kee
     if (keep_others && realm_is_linked(realm, volume) == link)
         return 0;
     struct array realms = {0};
+    struct realm *root;
     int rc = link ? pointer_append(&realms, realm) : 0;
+    /* No link at all stands for one to the root. */
+    if (!rc && link && keep_others && !volume->realms.count && !realm_find(store, "/", &root))
+        rc = pointer_append(&realms, root);
     for (size_t i = 0; !rc && keep_others && i < volume->realms.count; i++)
         if (pointer_at(&volume->realms, i) != realm)
             rc = pointer_append(&realms, pointer_at(&volume->realms, i));

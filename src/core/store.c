@@ -170,7 +170,8 @@ int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store
     error_save(&failure, start(made, path, &ours));
     if (failure.code) {
         store_free(made, false);
-        return fail_within(error_restore(&failure), "store '%s'", path);
+        error_restore(&failure);
+        return fail_within(failure.code, "store '%s'", path);
     }
     *store = made;
     return 0;

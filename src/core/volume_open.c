@@ -260,24 +260,28 @@ int volume_stop_tracking(cbt_volume *volume, const uint8_t *stamp)
     return 0;
 }
 
+static int check_unused(cbt_volume *volume)
+{
+    catalog_lock(volume->store);
+    unsigned pins = volume->pins;
+    catalog_unlock(volume->store);
+    if (pins)
+        return fail(CBT_E_BUSY, "a view, a transfer or an asynchronous create is still open");
+    return barriers_any_held(&volume->barriers) ? fail(CBT_E_BUSY, "a barrier is still acquired")
+                                                : 0;
+}
+
 static int shut(cbt_volume *volume)
 {
     cbt_store *store = volume->store;
-    if (barriers_any_held(&volume->barriers))
-        return fail(CBT_E_BUSY, "a barrier is still acquired");
     int rc = 0;
+    TRY(check_unused(volume));
     pthread_mutex_lock(&store->preparing);
-    catalog_lock(store);
-    if (volume->pins) {
-        rc = fail(CBT_E_BUSY, "a view, a transfer or an asynchronous create is still open");
-    } else {
-        volume->refusal |= REFUSE_CLOSED;
-        if (!gate_is_idle(tracker_gate(&volume->tracker))) {
-            volume->refusal &= ~REFUSE_CLOSED;
-            rc = fail(CBT_E_BUSY, "a write is still open");
-        }
+    volume->refusal |= REFUSE_CLOSED;
+    if (!gate_is_idle(tracker_gate(&volume->tracker))) {
+        volume->refusal &= ~REFUSE_CLOSED;
+        rc = fail(CBT_E_BUSY, "a write is still open");
     }
-    catalog_unlock(store);
     if (!rc)
         prepare_forget(volume);
     pthread_mutex_unlock(&store->preparing);
@@ -302,6 +306,8 @@ int cbt_volume_close(cbt_volume *volume)
     TRY(volume_check(volume));
     cbt_store *store = volume->store;
     cbt_device *device = NULL;
+    /* Also before control, as taking that could finish an asynchronous create. */
+    TRY(volume_result(volume, check_unused(volume)));
     control_enter(store);
     int rc = shut(volume);
     if (!rc && volume->device) {
