@@ -52,13 +52,14 @@ CBT_API int cbt_transport_open_local(const cbt_serve_options *options, cbt_trans
 #define CBT_VERIFY 0x4U /* compare the result with the source: CBT_E_MISMATCH if they differ */
 #define CBT_REPAIR 0x8U /* compare, and rewrite what differs */
 
-/* Why a step sent a full stream. */
+/* Why a step sent the whole disk. */
 enum {
     CBT_FULL_NONE = 0,      /* it did not */
     CBT_FULL_FIRST = 1,     /* the receiver had no checkpoint */
     CBT_FULL_NO_COMMON = 2, /* the two sides had no checkpoint in common */
     CBT_FULL_NO_BASE = 3,   /* the receiver could not go back to one, for lack of its data */
-    CBT_FULL_RESUMED = 4    /* an earlier run had begun one */
+    CBT_FULL_RESUMED = 4,   /* an earlier run had begun one */
+    CBT_FULL_UNTRACKED = 5  /* it had a base, but tracking was reset or lost since */
 };
 
 typedef struct cbt_step_report {

@@ -1,0 +1,33 @@
+/* One receive, from the stream's head to its checkpoint. */
+#ifndef CBT_REPLICA_RECEIVER_H
+#define CBT_REPLICA_RECEIVER_H
+
+#include "replica/admit.h"
+
+/* Beside the flags of admit(): pieces come in any order, with gaps, and nothing can resume. */
+#define RECEIVE_UNORDERED 0x200U
+
+/* The caller sets the first five fields of a zeroed receiver. */
+struct receiver {
+    struct stream_head head;
+    uint32_t flags;
+    char hold[NAME_SIZE]; /* for the result; may be empty */
+    cbt_progress_fn progress;
+    void *user;
+
+    bool present; /* the volume had the checkpoint, so pieces are dropped */
+    struct target target;
+    uint64_t position;
+    uint64_t unsaved_bytes;
+};
+
+int receiver_begin(struct receiver *receiver, cbt_volume *volume);
+int receiver_apply(struct receiver *receiver, const struct piece *piece);
+int receiver_finish(struct receiver *receiver);
+
+/* Ends it at any stage, saving how far it came. It keeps the thread's error message. */
+void receiver_end(struct receiver *receiver);
+
+int receiver_abandon(cbt_volume *volume, cbt_progress_fn progress, void *user);
+
+#endif
