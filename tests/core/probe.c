@@ -45,7 +45,7 @@ static int probe_write(void *self, const void *buffer, uint64_t length, uint64_t
 {
     struct probe *probe = self;
     (void)flags;
-    require(context && context->commit_id == 0 && context->barrier_count == 0);
+    require(context && context->barrier_count == 0);
     check_alignment(probe, buffer, length, offset);
     probe->bytes_written += length;
     int rc = enter(probe, PROBE_WRITE);

@@ -102,7 +102,6 @@ static void one_thread_can_create_with_its_own_writes_open(void **state)
         assert_int_equal(count_events(f, CBT_EVENT_CREATED), 0);
         assert_ok(cbt_write_end(f->volume, &tickets[i]));
     }
-    assert_code(CBT_E_BUSY, cbt_volume_close(f->volume));
     assert_int_equal(count_events(f, CBT_EVENT_WORK), 1);
     cbt_event event = await_event(f, CBT_EVENT_CREATED);
     require(event.code == 0 && event.tag == 77);
@@ -118,6 +117,7 @@ static void asynchronous_creates_finish_in_order_with_one_event_each(void **stat
     for (uint64_t i = 0; i < COUNT_OF(ids); i++)
         assert_ok(cbt_checkpoint_create(f->volume, ids[i], ASYNC(.tag = i)));
     assert_ok(cbt_realm_checkpoint_create(f->store, "/", "d", ASYNC(.tag = 4)));
+    assert_code(CBT_E_BUSY, cbt_volume_close(f->volume));
     for (uint64_t i = 0; i < 5; i++) {
         cbt_event event = await_event(f, CBT_EVENT_CREATED);
         require(event.code == 0 && event.tag == i);

@@ -62,6 +62,7 @@ void model_resize(struct model *model, uint64_t size)
 void model_reset(struct model *model, bool keeps_data)
 {
     model->now.resets++;
+    model_restart(model);
     for (unsigned i = 0; i < model->count && !keeps_data; i++)
         model_delete_data(model->checkpoints[i]);
 }
