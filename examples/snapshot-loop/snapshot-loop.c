@@ -29,17 +29,19 @@ struct backup {
 static void *run_guest(void *user)
 {
     struct guest *guest = user;
-    char wanted[BLOCK];
-    char present[BLOCK];
+    char wanted[16 * BLOCK];
+    char present[sizeof wanted];
     uint64_t size;
     CHECK(cbt_device_get_size(guest->wanted, &size));
-    for (uint64_t offset = 0; offset < size; offset += BLOCK) {
-        uint64_t length = size - offset < BLOCK ? size - offset : BLOCK;
-        CHECK(cbt_device_read(guest->wanted, wanted, length, offset));
-        CHECK(cbt_read(guest->volume, present, length, offset));
-        if (memcmp(wanted, present, length) != 0) {
-            CHECK(cbt_write(guest->volume, wanted, length, offset, 0));
-            REQUIRE(sem_post(&guest->writing) == 0);
+    REQUIRE(size % sizeof wanted == 0);
+    for (uint64_t offset = 0; offset < size; offset += sizeof wanted) {
+        CHECK(cbt_device_read(guest->wanted, wanted, sizeof wanted, offset));
+        CHECK(cbt_read(guest->volume, present, sizeof present, offset));
+        for (size_t at = 0; at < sizeof wanted; at += BLOCK) {
+            if (memcmp(wanted + at, present + at, BLOCK) != 0) {
+                CHECK(cbt_write(guest->volume, wanted + at, BLOCK, offset + at, 0));
+                REQUIRE(sem_post(&guest->writing) == 0);
+            }
         }
     }
     REQUIRE(sem_post(&guest->writing) == 0);

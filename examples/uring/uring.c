@@ -11,6 +11,7 @@
 #include <fcntl.h>
 #include <liburing.h>
 #include <poll.h>
+#include <stdbool.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -22,7 +23,14 @@
 #define WRITES (WRITES_BETWEEN * (CHECKPOINTS + 1))
 #define EXIT_SKIPPED 77
 
+struct logged {
+    uint64_t block;
+    uint64_t commit_id;
+};
+
 struct request {
+    bool in_flight;
+    uint64_t block;
     cbt_ticket ticket;
     uint64_t words[BLOCK / 8];
 };
@@ -32,38 +40,41 @@ static struct {
     cbt_volume *volume;
     int image;
     struct io_uring ring;
-    struct request *idle[DEPTH];
-    unsigned idle_count;
+    struct request requests[DEPTH];
+    unsigned seed;
+    unsigned in_flight;
     unsigned submitted;
     unsigned requested;
     unsigned created;
-    uint64_t commit_ids[WRITES];
+    struct logged log[WRITES];
 } loop;
 
-static uint64_t block_of(unsigned write)
+/* CBT_E_AGAIN leaves the request as it is; CBT_EVENT_WRITABLE will wake the loop for a retry. */
+static void submit_write(struct request *request)
 {
-    return write * UINT64_C(2654435761) / 7 % BLOCKS;
+    uint64_t offset = request->block * BLOCK;
+    int rc = cbt_write_begin(loop.volume, BLOCK, offset, CBT_NOWAIT, &request->ticket);
+    if (rc == CBT_E_AGAIN)
+        return;
+    CHECK(rc);
+    request->in_flight = true;
+    loop.in_flight++;
+    loop.log[loop.submitted++] = (struct logged){request->block, request->ticket.commit_id};
+    for (size_t i = 0; i < BLOCK / 8; i++)
+        request->words[i] = request->ticket.commit_id;
+
+    struct io_uring_sqe *entry = io_uring_get_sqe(&loop.ring);
+    REQUIRE(entry);
+    io_uring_prep_write(entry, loop.image, request->words, BLOCK, offset);
+    io_uring_sqe_set_data(entry, request);
 }
 
-/* Stops early if the library says "not now"; CBT_EVENT_WRITABLE then wakes the loop. */
+/* Trying them all lets the library copy the old data of many under one sync. */
 static void submit_writes(void)
 {
-    while (loop.idle_count && loop.submitted < WRITES) {
-        struct request *request = loop.idle[loop.idle_count - 1];
-        uint64_t offset = block_of(loop.submitted) * BLOCK;
-        int rc = cbt_write_begin(loop.volume, BLOCK, offset, CBT_NOWAIT, &request->ticket);
-        if (rc == CBT_E_AGAIN)
-            break;
-        CHECK(rc);
-        loop.idle_count--;
-        loop.commit_ids[loop.submitted++] = request->ticket.commit_id;
-        for (size_t i = 0; i < BLOCK / 8; i++)
-            request->words[i] = request->ticket.commit_id;
-
-        struct io_uring_sqe *entry = io_uring_get_sqe(&loop.ring);
-        REQUIRE(entry);
-        io_uring_prep_write(entry, loop.image, request->words, BLOCK, offset);
-        io_uring_sqe_set_data(entry, request);
+    for (unsigned i = 0; i < DEPTH && loop.submitted < WRITES; i++) {
+        if (!loop.requests[i].in_flight)
+            submit_write(&loop.requests[i]);
     }
     REQUIRE(io_uring_submit(&loop.ring) >= 0);
 }
@@ -77,7 +88,9 @@ static void reap_writes(void)
         if (completion->res != BLOCK)
             example_fail("write", completion->res < 0 ? strerror(-completion->res) : "short");
         io_uring_cqe_seen(&loop.ring, completion);
-        loop.idle[loop.idle_count++] = request;
+        loop.in_flight--;
+        request->in_flight = false;
+        request->block = (uint64_t)rand_r(&loop.seed) % BLOCKS;
     }
 }
 
@@ -88,7 +101,7 @@ static void request_checkpoint(void)
     char id[16];
     snprintf(id, sizeof id, "c%u", ++loop.requested);
     CHECK(cbt_checkpoint_create(loop.volume, id, &options));
-    printf("%s requested with %u writes in flight\n", id, DEPTH - loop.idle_count);
+    printf("%s requested with %u writes in flight\n", id, loop.in_flight);
 }
 
 /* CBT_EVENT_WORK and CBT_EVENT_WRITABLE need only wake the loop, which does both jobs each turn. */
@@ -109,7 +122,7 @@ static void run_loop(void)
 {
     struct pollfd sources[2] = {{.fd = loop.ring.ring_fd, .events = POLLIN}, {.events = POLLIN}};
     CHECK(cbt_event_get_fd(loop.store, &sources[1].fd));
-    while (loop.submitted < WRITES || loop.idle_count < DEPTH || loop.created < CHECKPOINTS) {
+    while (loop.submitted < WRITES || loop.in_flight || loop.created < CHECKPOINTS) {
         uint32_t wait_ms;
         submit_writes();
         if (loop.requested < CHECKPOINTS && loop.submitted / WRITES_BETWEEN > loop.requested)
@@ -127,8 +140,8 @@ static int check_checkpoint(void *user, const cbt_checkpoint_info *info)
     uint64_t words[BLOCK / 8];
     unsigned held = 0;
     (void)user;
-    for (; held < WRITES && loop.commit_ids[held] <= info->commit_id; held++)
-        expected[block_of(held)] = loop.commit_ids[held];
+    for (; held < WRITES && loop.log[held].commit_id <= info->commit_id; held++)
+        expected[loop.log[held].block] = loop.log[held].commit_id;
     for (uint64_t block = 0; block < BLOCKS; block++) {
         CHECK(cbt_checkpoint_read(loop.volume, info->id, words, BLOCK, block * BLOCK));
         for (size_t i = 0; i < BLOCK / 8; i++)
@@ -140,7 +153,6 @@ static int check_checkpoint(void *user, const cbt_checkpoint_info *info)
 
 int main(int argc, char **argv)
 {
-    static struct request requests[DEPTH];
     if (argc != 3) {
         fprintf(stderr, "usage: %s NEW-STORE NEW-IMAGE\n", argv[0]);
         return 2;
@@ -150,8 +162,6 @@ int main(int argc, char **argv)
         fprintf(stderr, "io_uring is not available here: %s\n", strerror(-rc));
         return EXIT_SKIPPED;
     }
-    for (; loop.idle_count < DEPTH; loop.idle_count++)
-        loop.idle[loop.idle_count] = &requests[loop.idle_count];
 
     /* The library needs the image as a device too, to read old data before it is overwritten. */
     cbt_device *device;

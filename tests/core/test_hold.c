@@ -103,7 +103,7 @@ static void a_bookmark_moves_only_when_asked_and_never_replaces_a_checkpoint(voi
     assert_ok(cbt_bookmark_create(f->volume, "a", NULL, "mark", 0));
     assert_code(CBT_E_EXISTS, cbt_bookmark_create(f->volume, "b", NULL, "mark", 0));
     assert_code(CBT_E_EXISTS, cbt_bookmark_create(f->volume, "b", NULL, "a", CBT_BOOKMARK_MOVE));
-    assert_code(CBT_E_EXISTS, cbt_checkpoint_create(f->volume, "mark", NULL));
+    assert_code(CBT_E_EXISTS, create_typed(f->volume, "mark", NO_DATA));
     assert_diff(f->volume, "mark", NULL, "4 6");
     assert_ok(cbt_bookmark_create(f->volume, "b", NULL, "mark", CBT_BOOKMARK_MOVE));
     assert_diff(f->volume, "mark", NULL, "6");

@@ -107,8 +107,7 @@ static void an_ambiguous_id_is_refused_and_creates_nothing(void **state)
     assert_message("vdc");
     assert_code(CBT_E_EXISTS, cbt_realm_checkpoint_create(f->store, "/t", "a", NULL));
     assert_code(CBT_E_DELETED, cbt_realm_checkpoint_create(f->store, "/t", "gone", NULL));
-    assert_code(CBT_E_EXISTS, create_typed(f->volume, "a", NO_DATA));
-    create(f->volume, "a");
+    assert_code(CBT_E_EXISTS, cbt_checkpoint_create(f->volume, "a", NULL));
     assert_string_equal(history_of(f->volume), "+a");
     assert_ok(cbt_realm_checkpoint_delete(f->store, "/t/vm1", "a", NULL));
     assert_string_equal(checkpoint_ids(f->volumes[2]), "own a");

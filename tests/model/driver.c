@@ -129,6 +129,7 @@ static struct run *run_new(const struct driver_config *config)
         uint64_t size = capacity - rng_below(&run->rng, capacity / 2);
         snprintf(v->name, sizeof v->name, "vd%c", 'a' + (int)i);
         v->model = model_new(run->config.block_size, size, capacity, rng_one_in(&run->rng, 2));
+        v->realms = 1;
         open_volume(run, v, true);
     }
     return run;

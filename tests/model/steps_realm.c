@@ -25,16 +25,10 @@ static bool is_within(const struct run *run, unsigned realm, unsigned ancestor)
     return realm == ancestor;
 }
 
-/* A volume with no link is in the root. */
-static bool is_in(const struct run_volume *v, unsigned realm)
-{
-    return v->realms ? v->realms >> realm & 1 : realm == 0;
-}
-
 static bool covers(const struct run *run, unsigned realm, const struct run_volume *v)
 {
     for (unsigned i = 0; i < RUN_REALMS; i++) {
-        if (is_in(v, i) && is_within(run, i, realm))
+        if (v->realms >> i & 1 && is_within(run, i, realm))
             return true;
     }
     return false;
@@ -59,7 +53,7 @@ static bool is_busy(const struct run *run, unsigned realm)
     for (unsigned i = 1; i < RUN_REALMS; i++)
         busy |= run->realms[i].exists && run->realms[i].parent == realm;
     for (const struct run_volume *v = run->volumes; v < run->volumes + run->config.volumes; v++) {
-        busy |= is_in(v, realm);
+        busy |= (v->realms >> realm & 1) != 0;
         for (unsigned i = 0; i < v->model->count; i++)
             busy |= belongs_to(v->model->checkpoints[i], realm);
     }
@@ -103,10 +97,11 @@ void step_realm_link(struct run *run, struct run_volume *v)
     unsigned realm = pick_realm(run);
     const char *path = path_of(run, realm, buffer);
     bool move = rng_one_in(&run->rng, 2);
-    if (is_in(v, realm) && !move) {
+    if (v->realms >> realm & 1 && !move) {
         run_trace(run, "%s: unlink from %s", v->name, path);
         assert_ok(cbt_realm_unlink(run->fixture->store, path, v->name));
         v->realms &= ~(1U << realm);
+        v->realms = v->realms ? v->realms : 1;
     } else {
         run_trace(run, "%s: %s to %s", v->name, move ? "move" : "link", path);
         assert_ok(cbt_realm_link(run->fixture->store, path, v->name, move ? CBT_LINK_MOVE : 0));
@@ -209,7 +204,7 @@ static void print_tree(const struct run *run, unsigned realm, FILE *out)
     const char *path = path_of(run, realm, buffer);
     fprintf(out, "%s: ", path);
     for (const struct run_volume *v = run->volumes; v < run->volumes + run->config.volumes; v++) {
-        if (is_in(v, realm))
+        if (v->realms >> realm & 1)
             fprintf(out, "%s:%s ", path, v->name);
     }
     for (unsigned i = 1; i < RUN_REALMS; i++) {
