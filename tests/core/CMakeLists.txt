@@ -6,6 +6,6 @@ foreach(name barrier changed checkpoint device hold light limits misuse pool rea
         structs view volume)
     cbt_add_test(core_${name} SOURCES test_${name}.c LINK cbt_test_core)
 endforeach()
-foreach(name areas gate threads)
+foreach(name areas gate races threads)
     cbt_add_test(core_${name} SOURCES test_${name}.c LINK cbt_test_core LABELS threads)
 endforeach()

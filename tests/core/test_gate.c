@@ -102,6 +102,7 @@ static void one_thread_can_create_with_its_own_writes_open(void **state)
         assert_int_equal(count_events(f, CBT_EVENT_CREATED), 0);
         assert_ok(cbt_write_end(f->volume, &tickets[i]));
     }
+    assert_code(CBT_E_BUSY, cbt_volume_close(f->volume));
     assert_int_equal(count_events(f, CBT_EVENT_WORK), 1);
     cbt_event event = await_event(f, CBT_EVENT_CREATED);
     require(event.code == 0 && event.tag == 77);

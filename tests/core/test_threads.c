@@ -69,6 +69,16 @@ static char *id_of(unsigned number, char id[16])
     return id;
 }
 
+/* Creates the round's light checkpoint, and writes the id of the one before it. */
+static void create_light(cbt_store *store, unsigned round, char previous[16])
+{
+    const cbt_checkpoint_options *options =
+        SIZED(cbt_checkpoint_options, .type = LIGHT, .drain_timeout_ms = 60000);
+    snprintf(previous, 16, "l%u", round + 1);
+    assert_ok(cbt_realm_checkpoint_create(store, "/", previous, options));
+    snprintf(previous, 16, "l%u", round);
+}
+
 static int read_state(const struct race *race, const char *id, struct state *state)
 {
     uint64_t words[PAIR_WORDS];
@@ -139,22 +149,28 @@ static void *run_maintenance(void *user)
     return NULL;
 }
 
-/* A diff up to now must also have everything that the diff up to `high` has. */
+/* The diffs up to now, from `low` and from an earlier light checkpoint, must have those blocks too.
+ */
 static void check_diff(const struct race *race, const char *low, const char *high,
-                       const struct state *before, const struct state *after)
+                       const char *light, const struct state *before, const struct state *after)
 {
     for (unsigned disk = 0; disk < race->f->count; disk++) {
         cbt_volume *volume = race->f->volumes[disk];
         uint8_t closed[PAIRS / 4];
         uint8_t open[PAIRS / 4];
+        uint8_t since_light[PAIRS / 4];
         cbt_diff_result result = {.struct_size = sizeof result};
         assert_ok(cbt_changed_bitmask(volume, low, NULL, 0, open, 2 * PAIRS, NULL, &result));
         assert_ok(cbt_changed_bitmask(volume, low, high, 0, closed, 2 * PAIRS, NULL, &result));
+        require(result.exact);
+        assert_ok(
+            cbt_changed_bitmask(volume, light, NULL, 0, since_light, 2 * PAIRS, NULL, &result));
         require(result.exact);
         for (unsigned block = 0; block < 2 * PAIRS; block++) {
             bool changed = before->numbers[disk][block / 2] != after->numbers[disk][block / 2];
             require((closed[block / 8] >> block % 8 & 1) == changed);
             require((open[block / 8] >> block % 8 & 1) >= changed);
+            require((since_light[block / 8] >> block % 8 & 1) >= changed);
         }
     }
 }
@@ -164,10 +180,12 @@ static void run_round(struct race *race, unsigned round, struct state *previous)
     cbt_store *store = race->f->store;
     char low[16];
     char high[16];
+    char light[16];
     uint64_t finished[WRITERS];
     struct state state;
     for (unsigned writer = 0; writer < WRITERS; writer++)
         finished[writer] = race->done[writer];
+    create_light(store, round, light);
     assert_ok(cbt_realm_checkpoint_create(store, "/", id_of(round, high),
                                           SIZED(cbt_checkpoint_options,
                                                 .flags = round % 3 ? 0 : CBT_CHECKPOINT_TRANSIENT,
@@ -175,7 +193,7 @@ static void run_round(struct race *race, unsigned round, struct state *previous)
     assert_ok(read_state(race, high, &state));
     for (unsigned writer = 0; writer < WRITERS; writer++)
         require(check_prefix(race, &state, writer) >= finished[writer]);
-    check_diff(race, id_of(round - 1, low), high, previous, &state);
+    check_diff(race, id_of(round - 1, low), high, light, previous, &state);
     *previous = state;
 
     race->newest = round - 1;
@@ -194,6 +212,7 @@ static void run_race(struct fixture *f)
     unsigned count = 0;
     f->options.settle_ms = 1;
     fixture_reopen(f);
+    create_light(f->store, 0, (char[16]){0});
     assert_ok(cbt_realm_checkpoint_create(f->store, "/", "c0", NULL));
     while (count < WRITERS)
         threads[count++] = start_thread(run_writer, &race);
