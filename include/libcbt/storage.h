@@ -116,6 +116,7 @@ typedef struct cbt_storage_open_options {
     uint32_t flags;
     cbt_device *device;                       /* for CBT_STORAGE_DEVICE */
     const cbt_volume_options *volume_options; /* such as CBT_VOLUME_TRUST_DISK */
+    const char *image; /* CBT_STORAGE_IMAGE: it has moved here; recorded if the open succeeds */
 } cbt_storage_open_options;
 
 /*

@@ -1,0 +1,31 @@
+option(CBT_BUILD_STORAGE "Build libcbt-storage, if libsodium is found" ON)
+option(CBT_WITH_RADOS "Let libcbt-storage use Ceph RADOS, if librados is found" ON)
+
+pkg_check_modules(CBT_SODIUM IMPORTED_TARGET libsodium)
+if(NOT CBT_BUILD_STORAGE OR NOT CBT_SODIUM_FOUND)
+    message(STATUS "Not building libcbt-storage")
+    return()
+endif()
+
+set(libraries cbt PkgConfig::CBT_SODIUM PkgConfig::CBT_LMDB ZLIB::ZLIB Threads::Threads)
+if(CBT_WITH_RADOS)
+    find_path(CBT_RADOS_INCLUDE_DIR rados/librados.h)
+    find_library(CBT_RADOS_LIBRARY rados)
+endif()
+set(with_rados OFF)
+if(CBT_WITH_RADOS AND CBT_RADOS_INCLUDE_DIR AND CBT_RADOS_LIBRARY)
+    set(with_rados ON)
+    list(APPEND libraries rados)
+endif()
+message(STATUS "libcbt-storage with RADOS: ${with_rados}")
+
+file(GLOB sources CONFIGURE_DEPENDS */*.c)
+cbt_add_library(cbt-storage MAP ${CMAKE_CURRENT_SOURCE_DIR}/libcbt-storage.map
+    SOURCES ${sources} LINK ${libraries})
+# Its header includes libcbt's, so its users call both.
+target_link_libraries(cbt-storage INTERFACE cbt)
+set_target_properties(cbt-storage PROPERTIES CBT_WITH_RADOS ${with_rados})
+if(with_rados)
+    target_compile_definitions(cbt-storage_objects PRIVATE STORAGE_WITH_RADOS)
+    target_include_directories(cbt-storage_objects SYSTEM PRIVATE ${CBT_RADOS_INCLUDE_DIR})
+endif()

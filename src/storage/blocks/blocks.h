@@ -1,0 +1,73 @@
+/*
+ * The blocks that one store keeps in one object store, and the volumes made of them.
+ *
+ * Every change is first an entry in a spool, and then goes in a local index, which is committed now
+ * and then and always after the spool is synced. A crash loses only uncommitted index, which replay
+ * restores. A segment is deleted only once a committed index no longer points into it.
+ */
+#ifndef STORAGE_BLOCKS_BLOCKS_H
+#define STORAGE_BLOCKS_BLOCKS_H
+
+#include "storage/objects/objects.h"
+
+#define BLOCK_SIZE_MIN 512U
+#define BLOCK_SIZE_MAX (1U << 20)
+#define CACHE_SIZE_DEFAULT (32 * ST_MIB)
+
+struct blocks;
+
+struct blocks_config {
+    struct objects *objects; /* must outlive the blocks */
+    const char *directory;   /* for the index */
+    cbt_guid site;           /* starts the name of every object and file */
+    uint32_t object_size;
+    uint32_t depth;
+    uint64_t cache_size;
+};
+
+/* Recovers, unless it creates. */
+int blocks_open(const struct blocks_config *config, bool create, struct blocks **blocks);
+/* Its devices must be closed. The handle is gone even after an error. NULL is ignored. */
+int blocks_close(struct blocks *blocks);
+/* Removes the index of blocks that are closed and empty. */
+int blocks_destroy(const char *directory, const cbt_guid *site);
+
+/* What the name of each object of a site starts with, or of one kind of object of a volume. */
+void site_prefix(char prefix[OBJECT_PREFIX_SIZE], const cbt_guid *site);
+void volume_prefix(char prefix[OBJECT_PREFIX_SIZE], const cbt_guid *site, const cbt_guid *volume,
+                   char kind);
+
+/* What a volume is, for life. Each of its checkpoints repeats it in the pool. */
+struct volume_label {
+    uint8_t kind; /* CBT_STORAGE_DEDUP or CBT_STORAGE_PLAIN */
+    uint32_t number;
+    uint32_t block_size;
+    cbt_guid guid;
+    cbt_guid store;
+    char name[ST_NAME_SIZE];
+    struct origin origin; /* the template */
+    bool origin_is_near;  /* it is in the same directory, or the same cluster */
+};
+
+/* Durable. The template shows through its first `template_size` bytes. */
+int blocks_add_volume(struct blocks *blocks, uint64_t size, uint64_t template_size,
+                      uint32_t *number);
+/* A versioned device. It takes its own reference to the template, which is NULL if that is lost. */
+int blocks_open_device(struct blocks *blocks, const struct volume_label *label,
+                       cbt_device *template_device, cbt_device **device);
+/* Drops the versions of a volume that has no device. */
+int blocks_purge_volume(struct blocks *blocks, uint32_t number);
+/* Moves *number to the first volume from there on, or to 0. */
+int blocks_next_volume(struct blocks *blocks, uint32_t *number);
+
+/* Rewrites every segment that is not nearly all live, and adds to `usage`. */
+int blocks_compact(struct blocks *blocks, cbt_progress_fn progress, void *user,
+                   cbt_storage_usage *usage);
+uint64_t blocks_stored_bytes(struct blocks *blocks);
+
+/* For a host that has the pool alone. */
+int pool_list_checkpoints(const struct place *place, cbt_storage_checkpoint_fn visit, void *user);
+/* Fills in the origin's GUID and id. */
+int pool_open_checkpoint(struct origin *origin, cbt_device **device);
+
+#endif

@@ -1,0 +1,157 @@
+/* Listing and trimming the records that have been kept. */
+#include "storage/log/state.h"
+
+#define NS_PER_S INT64_C(1000000000)
+
+void tlog_get_info(struct tlog *log, cbt_log_info *info)
+{
+    pthread_mutex_lock(&log->lock);
+    *info = (cbt_log_info){.struct_size = sizeof *info,
+                           .first_sequence = log->trimmed_sequence + 1,
+                           .last_sequence = log->end.sequence,
+                           .durable_sequence = log->durable_sequence,
+                           .applied_sequence = log->applied.sequence,
+                           .pending_bytes = log->pending_bytes};
+    pthread_mutex_unlock(&log->lock);
+}
+
+int tlog_pin(struct tlog *log, struct tlog_span *span)
+{
+    pthread_mutex_lock(&log->drain_lock);
+    pthread_mutex_lock(&log->lock);
+    *span = (struct tlog_span){log->saved.trimmed, log->end};
+    pthread_mutex_unlock(&log->lock);
+    log->pins++;
+    pthread_mutex_unlock(&log->drain_lock);
+    /* A number that the caller has seen must not be given to another record after a power loss. */
+    int rc = tlog_flush(log);
+    if (rc)
+        tlog_unpin(log);
+    return rc;
+}
+
+void tlog_unpin(struct tlog *log)
+{
+    pthread_mutex_lock(&log->drain_lock);
+    log->pins--;
+    pthread_mutex_unlock(&log->drain_lock);
+}
+
+struct walk {
+    struct tlog_mark *mark;
+    tlog_visit_fn visit;
+    void *user;
+    bool stopped;
+};
+
+static int step(void *user, const struct item *item)
+{
+    struct walk *walk = user;
+    struct tlog_mark next = *walk->mark;
+    struct tlog_record record;
+    ST_TRY(tlog_record_decode(&record, item));
+    ST_TRY(tlog_mark_advance(&next, &record, item->at));
+    ST_TRY(walk->visit(walk->user, &record, &walk->stopped));
+    if (walk->stopped) {
+        walk->mark->position = item->at;
+        return CBT_E_CANCELLED;
+    }
+    *walk->mark = next;
+    return 0;
+}
+
+int tlog_scan(struct tlog *log, struct tlog_mark *mark, const struct tlog_mark *to, unsigned flags,
+              tlog_visit_fn visit, void *user)
+{
+    struct walk walk = {mark, visit, user, false};
+    int rc = spool_scan(log->spool, mark->position, to->position, flags, step, &walk);
+    if (rc)
+        return walk.stopped ? 0 : rc;
+    if (mark->sequence != to->sequence)
+        return st_fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
+    *mark = *to;
+    return 0;
+}
+
+struct listing {
+    uint64_t first;
+    cbt_log_fn visit;
+    void *user;
+};
+
+static int show(void *user, const struct tlog_record *record, bool *stop)
+{
+    const struct listing *listing = user;
+    *stop = false;
+    return record->info.sequence < listing->first ? 0
+                                                  : listing->visit(listing->user, &record->info);
+}
+
+int tlog_list(struct tlog *log, uint64_t sequence, cbt_log_fn visit, void *user)
+{
+    struct tlog_span span;
+    ST_TRY(tlog_pin(log, &span));
+    int rc =
+        tlog_scan(log, &span.from, &span.to, 0, show, &(struct listing){sequence, visit, user});
+    tlog_unpin(log);
+    return rc;
+}
+
+struct limit {
+    uint64_t commit_id;
+    int64_t before_ns;
+};
+
+static int stop_at_limit(void *user, const struct tlog_record *record, bool *stop)
+{
+    const struct limit *limit = user;
+    *stop = record->info.commit_id > limit->commit_id || record->info.time_ns >= limit->before_ns;
+    return 0;
+}
+
+/* From a listing, so that it also finds those that a crash during an earlier trim left. */
+static int remove_trimmed(struct tlog *log)
+{
+    struct objects *objects = log->config.objects;
+    struct st_list segments = {0};
+    int rc = objects_list_numbers(objects, log->config.prefix, &segments);
+    const uint64_t *ids = segments.items;
+    for (size_t i = 0; !rc && i < segments.count && ids[i] < log->saved.trimmed.position.segment;
+         i++)
+        rc = objects_remove_number(objects, log->config.prefix, ids[i]);
+    free(segments.items);
+    return rc ? rc : objects->ops->settle(objects);
+}
+
+static int trim_locked(struct tlog *log, struct limit limit)
+{
+    if (log->pins)
+        return st_fail(CBT_E_BUSY, "the log is being listed or restored from");
+    ST_TRY(tlog_settle_sealed(log));
+    struct tlog_state state = log->saved;
+    ST_TRY(tlog_scan(log, &state.trimmed, &state.applied, 0, stop_at_limit, &limit));
+    if (position_before(log->saved.trimmed.position, state.trimmed.position))
+        ST_TRY(tlog_save(log, &state));
+    pthread_mutex_lock(&log->lock);
+    log->trimmed_sequence = state.trimmed.sequence;
+    pthread_mutex_unlock(&log->lock);
+    return remove_trimmed(log);
+}
+
+int tlog_trim(struct tlog *log, uint64_t commit_id, int64_t before_ns)
+{
+    pthread_mutex_lock(&log->drain_lock);
+    int rc = trim_locked(log, (struct limit){commit_id, before_ns});
+    pthread_mutex_unlock(&log->drain_lock);
+    return rc;
+}
+
+int tlog_apply_retention(struct tlog *log)
+{
+    int64_t now = st_now_ns();
+    uint64_t seconds = log->config.retention_s;
+    if (!seconds || seconds >= (uint64_t)(now / NS_PER_S))
+        return 0;
+    int rc = tlog_trim(log, UINT64_MAX, now - (int64_t)seconds * NS_PER_S);
+    return rc == CBT_E_BUSY ? 0 : rc;
+}

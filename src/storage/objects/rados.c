@@ -1,0 +1,265 @@
+/* The RADOS object store. This is the only file that sees librados. */
+#include "storage/objects/objects.h"
+
+#ifndef STORAGE_WITH_RADOS
+
+int rados_objects_open(const struct place *place, struct objects **objects)
+{
+    (void)objects;
+    return st_fail(CBT_E_UNSUPPORTED, "pool '%s': libcbt-storage was built without RADOS",
+                   place->pool);
+}
+
+#else
+
+#include "storage/util/files.h"
+
+#include <errno.h>
+#include <rados/librados.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <time.h>
+
+#define NAMESPACE "libcbt"
+/* Requests that queued behind one that timed out fail with it, rather than each wait in turn. */
+#define REST_MS 250
+
+struct cluster {
+    struct objects base;
+    rados_t handle;
+    rados_ioctx_t io;
+    atomic_int_fast64_t resting_until_ms;
+    char pool[ST_NAME_SIZE];
+};
+
+static struct cluster *cluster_of(struct objects *objects)
+{
+    return (struct cluster *)objects;
+}
+
+static int64_t monotonic_ms(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
+/* librados returns a count or a negative errno value. */
+static int check(struct cluster *self, int result, const char *action, const char *name)
+{
+    if (result >= 0)
+        return 0;
+    if (result == -ETIMEDOUT)
+        self->resting_until_ms = monotonic_ms() + REST_MS;
+    return st_fail_errno(-result, "pool '%s': cannot %s '%s'", self->pool, action, name);
+}
+
+static int admit(struct cluster *self)
+{
+    if (monotonic_ms() < self->resting_until_ms)
+        return st_fail(CBT_E_TIMEOUT, "pool '%s': a request has just timed out", self->pool);
+    return 0;
+}
+
+static int await(rados_completion_t completion)
+{
+    rados_aio_wait_for_complete(completion);
+    int result = rados_aio_get_return_value(completion);
+    rados_aio_release(completion);
+    return result;
+}
+
+static int begin_read(struct cluster *self, struct object_read *read, rados_completion_t *done)
+{
+    ST_TRY(check(self, rados_aio_create_completion2(NULL, NULL, done), "read", read->name));
+    int result =
+        rados_aio_read(self->io, read->name, *done, read->buffer, read->length, read->offset);
+    if (result < 0)
+        rados_aio_release(*done);
+    return check(self, result, "read", read->name);
+}
+
+static int cluster_read(struct objects *objects, struct object_read *reads, size_t count)
+{
+    struct cluster *self = cluster_of(objects);
+    rados_completion_t completions[OBJECT_READS_MAX];
+    struct st_outcome outcome = {0};
+    size_t begun = 0;
+    ST_TRY(admit(self));
+    for (; begun < count; begun++) {
+        st_note(&outcome, begin_read(self, &reads[begun], &completions[begun]));
+        if (outcome.code)
+            break;
+    }
+    for (size_t i = 0; i < begun; i++) {
+        int result = await(completions[i]);
+        reads[i].done = result > 0 ? (size_t)result : 0;
+        st_note(&outcome, check(self, result, "read", reads[i].name));
+    }
+    return st_conclude(&outcome);
+}
+
+/* Takes the operation over. A full pool then refuses it, where by default it would wait. */
+static int submit(struct cluster *self, rados_write_op_t operation, const char *name,
+                  rados_completion_t *done)
+{
+    int result = rados_aio_create_completion2(NULL, NULL, done);
+    if (result >= 0) {
+        result = rados_aio_write_op_operate(operation, self->io, *done, name, NULL,
+                                            LIBRADOS_OPERATION_FULL_TRY);
+        if (result < 0)
+            rados_aio_release(*done);
+    }
+    rados_release_write_op(operation);
+    return check(self, result, "write", name);
+}
+
+/* librados copies the bytes before it returns. */
+static int add_part(rados_write_op_t operation, const struct upload *upload, cbt_extent part)
+{
+    if (!part.length)
+        return 0;
+    char *bytes = malloc(part.length);
+    int rc = bytes ? st_read(upload->fd, upload->name, bytes, part.length, part.offset, NULL)
+                   : st_no_memory();
+    if (!rc)
+        rados_write_op_write(operation, bytes, part.length, part.offset);
+    free(bytes);
+    return rc;
+}
+
+/* The parts travel as one operation, which the object takes whole or not at all. */
+static int cluster_begin_upload(struct objects *objects, struct upload *upload)
+{
+    ST_TRY(admit(cluster_of(objects)));
+    rados_write_op_t operation = rados_create_write_op();
+    for (size_t i = 0; i < sizeof upload->parts / sizeof *upload->parts; i++) {
+        int rc = add_part(operation, upload, upload->parts[i]);
+        if (rc) {
+            rados_release_write_op(operation);
+            return rc;
+        }
+    }
+    return submit(cluster_of(objects), operation, upload->name, &upload->request);
+}
+
+static int cluster_end_upload(struct objects *objects, struct upload *upload)
+{
+    return check(cluster_of(objects), await(upload->request), "write", upload->name);
+}
+
+static int cluster_replace(struct objects *objects, const char *name, const void *data,
+                           size_t length)
+{
+    struct cluster *self = cluster_of(objects);
+    rados_completion_t done;
+    ST_TRY(admit(self));
+    rados_write_op_t operation = rados_create_write_op();
+    rados_write_op_write_full(operation, data, length);
+    ST_TRY(submit(self, operation, name, &done));
+    return check(self, await(done), "write", name);
+}
+
+static int cluster_remove(struct objects *objects, const char *name)
+{
+    struct cluster *self = cluster_of(objects);
+    rados_completion_t done;
+    ST_TRY(admit(self));
+    rados_write_op_t operation = rados_create_write_op();
+    rados_write_op_remove(operation);
+    ST_TRY(submit(self, operation, name, &done));
+    int result = await(done);
+    return result == -ENOENT ? 0 : check(self, result, "remove", name);
+}
+
+static int cluster_settle(struct objects *objects)
+{
+    (void)objects;
+    return 0;
+}
+
+static int cluster_list(struct objects *objects, const char *prefix, object_name_fn visit,
+                        void *user)
+{
+    struct cluster *self = cluster_of(objects);
+    rados_list_ctx_t listing;
+    const char *name;
+    int rc = 0, result;
+    ST_TRY(admit(self));
+    ST_TRY(check(self, rados_nobjects_list_open(self->io, &listing), "list", NAMESPACE));
+    while (!rc && (result = rados_nobjects_list_next(listing, &name, NULL, NULL)) != -ENOENT) {
+        rc = check(self, result, "list", NAMESPACE);
+        if (!rc && strlen(name) < OBJECT_NAME_SIZE && strncmp(name, prefix, strlen(prefix)) == 0)
+            rc = visit(user, name);
+    }
+    rados_nobjects_list_close(listing);
+    return rc;
+}
+
+static void cluster_close(struct objects *objects)
+{
+    struct cluster *self = cluster_of(objects);
+    if (self->io)
+        rados_ioctx_destroy(self->io);
+    if (self->handle)
+        rados_shutdown(self->handle);
+    free(self);
+}
+
+static int set_option(struct cluster *self, const char *option, const char *value)
+{
+    return check(self, rados_conf_set(self->handle, option, value), "set", option);
+}
+
+static int configure(struct cluster *self, const struct place *place)
+{
+    const char *path = *place->config ? place->config : NULL;
+    char seconds[16];
+    ST_TRY(set_option(self, "log_to_stderr", "false"));
+    ST_TRY(set_option(self, "err_to_stderr", "false"));
+    ST_TRY(check(self, rados_conf_read_file(self->handle, path), "read the configuration",
+                 path ? path : "ceph.conf"));
+    /* Some releases take only whole seconds, and 0 would mean no limit. */
+    snprintf(seconds, sizeof seconds, "%u", (place->timeout_ms - 1) / 1000 + 1);
+    ST_TRY(set_option(self, "client_mount_timeout", seconds));
+    ST_TRY(set_option(self, "rados_mon_op_timeout", seconds));
+    return set_option(self, "rados_osd_op_timeout", seconds);
+}
+
+static int join_cluster(struct cluster *self, const struct place *place)
+{
+    int aligned = 0;
+    ST_TRY(check(self, rados_create(&self->handle, place->user), "connect as", place->user));
+    ST_TRY(configure(self, place));
+    ST_TRY(check(self, rados_connect(self->handle), "connect as", place->user));
+    ST_TRY(
+        check(self, rados_ioctx_create(self->handle, self->pool, &self->io), "open", self->pool));
+    rados_ioctx_set_namespace(self->io, NAMESPACE);
+    ST_TRY(check(self, rados_ioctx_pool_requires_alignment2(self->io, &aligned), "examine",
+                 self->pool));
+    if (aligned)
+        return st_fail(CBT_E_UNSUPPORTED, "pool '%s' is erasure-coded and allows no overwrites",
+                       self->pool);
+    return 0;
+}
+
+int rados_objects_open(const struct place *place, struct objects **objects)
+{
+    static const struct objects_ops ops = {
+        cluster_read,   cluster_begin_upload, cluster_end_upload, cluster_replace,
+        cluster_remove, cluster_settle,       cluster_list,       cluster_close,
+    };
+    struct cluster *self = calloc(1, sizeof *self);
+    if (!self)
+        return st_no_memory();
+    self->base.ops = &ops;
+    memcpy(self->pool, place->pool, sizeof self->pool);
+    int rc = join_cluster(self, place);
+    if (rc)
+        cluster_close(&self->base);
+    else
+        *objects = &self->base;
+    return rc;
+}
+
+#endif
