@@ -1,0 +1,1 @@
+cbt_add_subdirectories()
