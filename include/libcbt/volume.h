@@ -107,8 +107,9 @@ CBT_API int cbt_volume_resize(cbt_volume *volume, uint64_t size);
 
 /*
  * For a disk that was written behind the library's back. Starts a new generation: every diff across
- * this moment is the whole disk, flagged inexact, and checkpoints lose their data unless the volume
- * is versioned. Holds do not prevent that. Waits: a control call; one commit. Durable.
+ * this moment, light ones too, is the whole disk, flagged inexact, and checkpoints lose their data
+ * unless the volume is versioned. Holds do not prevent that. Waits: a control call; one commit.
+ * Durable.
  */
 CBT_API int cbt_volume_reset(cbt_volume *volume);
 

@@ -9,6 +9,7 @@
 #include <roaring/roaring.h>
 
 #define BATCH 256
+#define RANGE_MIN 8
 
 static void free_bitmap(void *bitmap)
 {
@@ -16,45 +17,57 @@ static void free_bitmap(void *bitmap)
         roaring_bitmap_free(bitmap);
 }
 
-static void add_runs(roaring_bitmap_t *bitmap, const struct run *runs, size_t count)
+static void add_runs(roaring_bitmap_t *bitmap, const struct run *runs, size_t count, bool by_ranges)
 {
-    uint32_t singles[BATCH];
+    uint32_t values[BATCH];
     size_t waiting = 0;
     for (size_t i = 0; i < count; i++) {
-        if (runs[i].end - runs[i].start == 1) {
-            singles[waiting++] = (uint32_t)runs[i].start;
+        if (by_ranges && runs[i].end - runs[i].start > RANGE_MIN) {
+            roaring_bitmap_add_range_closed(bitmap, (uint32_t)runs[i].start,
+                                            (uint32_t)runs[i].end - 1);
             continue;
         }
-        roaring_bitmap_add_many(bitmap, waiting, singles);
-        waiting = 0;
-        roaring_bitmap_add_range_closed(bitmap, (uint32_t)runs[i].start, (uint32_t)runs[i].end - 1);
+        for (uint64_t value = runs[i].start; value < runs[i].end; value++) {
+            values[waiting++] = (uint32_t)value;
+            if (waiting == BATCH) {
+                roaring_bitmap_add_many(bitmap, waiting, values);
+                waiting = 0;
+            }
+        }
     }
-    roaring_bitmap_add_many(bitmap, waiting, singles);
+    roaring_bitmap_add_many(bitmap, waiting, values);
 }
 
-static roaring_bitmap_t *bitmap_from_tile(const struct tile *tile)
+/* Also gives its portable form, which is known to parse. */
+static roaring_bitmap_t *bitmap_from_tile(const struct tile *tile,
+                                          uint8_t bytes[CONTAINER_SIZE_MAX], size_t *length)
 {
     roaring_bitmap_t *bitmap = roaring_bitmap_create();
     if (!bitmap)
         return NULL;
+    uint32_t cardinality = tile_count(tile);
     struct run runs[BATCH];
+    struct container container;
     uint32_t from = 0;
+    /* Ranges can leave a small set in a bitset, which the portable format would call an array. */
     for (size_t count; (count = tile_runs(tile, &from, 0, runs, BATCH));)
-        add_runs(bitmap, runs, count);
+        add_runs(bitmap, runs, count, cardinality > CONTAINER_ARRAY_MAX);
     roaring_bitmap_run_optimize(bitmap);
-    if (roaring_bitmap_get_cardinality(bitmap) == tile_count(tile) &&
-        roaring_bitmap_portable_size_in_bytes(bitmap) <= CONTAINER_SIZE_MAX)
-        return bitmap;
+    if (roaring_bitmap_get_cardinality(bitmap) == cardinality &&
+        roaring_bitmap_portable_size_in_bytes(bitmap) <= CONTAINER_SIZE_MAX) {
+        *length = roaring_bitmap_portable_serialize(bitmap, (char *)bytes);
+        if (container_parse(bytes, *length, &container))
+            return bitmap;
+    }
     free_bitmap(bitmap);
     return NULL;
 }
 
 int tile_serialize(const struct tile *tile, uint8_t bytes[CONTAINER_SIZE_MAX], size_t *length)
 {
-    roaring_bitmap_t *bitmap = bitmap_from_tile(tile);
+    roaring_bitmap_t *bitmap = bitmap_from_tile(tile, bytes, length);
     if (!bitmap)
         return fail_memory();
-    *length = roaring_bitmap_portable_serialize(bitmap, (char *)bytes);
     free_bitmap(bitmap);
     return 0;
 }
@@ -81,7 +94,9 @@ int block_set_add_tile(struct block_set *set, uint32_t key, const struct tile *t
         return 0;
     block_set_add_to(set, key, &merged);
     roaring_bitmap_t *old = radix_get(&set->tiles, key);
-    roaring_bitmap_t *bitmap = bitmap_from_tile(&merged);
+    uint8_t bytes[CONTAINER_SIZE_MAX];
+    size_t length;
+    roaring_bitmap_t *bitmap = bitmap_from_tile(&merged, bytes, &length);
     if (!bitmap || radix_set(&set->tiles, key, bitmap)) {
         free_bitmap(bitmap);
         return fail_memory();

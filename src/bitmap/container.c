@@ -4,7 +4,6 @@
 
 #define COOKIE_PLAIN 12346U
 #define COOKIE_RUNS 12347U
-#define ARRAY_MAX 4096U
 
 static struct run run_at(const struct container *container, size_t index)
 {
@@ -58,7 +57,7 @@ bool container_parse(const uint8_t *bytes, size_t length, struct container *cont
     if (runs) {
         uint32_t count = get_u16(&in);
         *container = (struct container){CONTAINER_RUNS, count, get_span(&in, 4 * (size_t)count)};
-    } else if (cardinality <= ARRAY_MAX) {
+    } else if (cardinality <= CONTAINER_ARRAY_MAX) {
         *container = (struct container){CONTAINER_ARRAY, cardinality,
                                         get_span(&in, 2 * (size_t)cardinality)};
     } else {

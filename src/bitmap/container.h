@@ -9,6 +9,7 @@
 
 /* The headers, and a bitset. */
 #define CONTAINER_SIZE_MAX (16 + sizeof(struct tile))
+#define CONTAINER_ARRAY_MAX 4096U
 
 enum container_kind { CONTAINER_ARRAY, CONTAINER_RUNS, CONTAINER_BITSET };
 

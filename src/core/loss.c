@@ -15,28 +15,37 @@ static bool is_target(const struct loss *loss, const cbt_volume *volume)
     return loss->volume ? volume == loss->volume : volume->mode == CBT_MODE_COPY_ON_WRITE;
 }
 
-static void doom_with_siblings(cbt_store *store, struct checkpoint *checkpoint)
+/* An unfinished rollback has made its target's data durable, transient or not. */
+static bool is_spared(const struct loss *loss, const cbt_volume *volume,
+                      const struct checkpoint *checkpoint)
 {
-    checkpoint->doomed = true;
+    return !checkpoint_has_data(checkpoint) || checkpoint->doomed ||
+           (loss->only_transient && (!(checkpoint->flags & CBT_CHECKPOINT_TRANSIENT) ||
+                                     checkpoint->commit_id == volume->rollback_target));
+}
+
+static void doom_siblings(cbt_store *store, const struct loss *loss,
+                          const struct checkpoint *checkpoint)
+{
     for (size_t i = 0; checkpoint->realm && i < store->volumes.count; i++) {
-        struct checkpoint *sibling =
-            catalog_find(&store_volume_at(store, i)->catalog, checkpoint->id);
-        if (sibling && sibling->commit_id == checkpoint->commit_id && checkpoint_has_data(sibling))
+        const cbt_volume *volume = store_volume_at(store, i);
+        struct checkpoint *sibling = catalog_find(&volume->catalog, checkpoint->id);
+        if (sibling && sibling->commit_id == checkpoint->commit_id &&
+            !is_spared(loss, volume, sibling))
             sibling->doomed = true;
     }
 }
 
 static void doom(cbt_store *store, const struct loss *loss)
 {
-    uint32_t flags =
-        CBT_CHECKPOINT_HAS_DATA | (loss->only_transient ? CBT_CHECKPOINT_TRANSIENT : 0);
     for (size_t v = 0; v < store->volumes.count; v++) {
         const cbt_volume *volume = store_volume_at(store, v);
         for (size_t i = 0; is_target(loss, volume) && i < catalog_count(&volume->catalog); i++) {
             struct checkpoint *checkpoint = catalog_at(&volume->catalog, i);
-            if (checkpoint->commit_id <= loss->through && (checkpoint->flags & flags) == flags &&
-                !checkpoint->doomed)
-                doom_with_siblings(store, checkpoint);
+            if (checkpoint->commit_id > loss->through || is_spared(loss, volume, checkpoint))
+                continue;
+            checkpoint->doomed = true;
+            doom_siblings(store, loss, checkpoint);
         }
     }
 }

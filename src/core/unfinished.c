@@ -62,6 +62,7 @@ void unfinished_apply(cbt_volume *volume, const struct transfer_state *state)
     volume->unfinished = state ? state->kind : CBT_UNFINISHED_NONE;
     volume->rollback_target =
         state && state->kind == CBT_UNFINISHED_ROLLBACK ? load_u64(state->data) : 0;
+    barriers_make_durable(&volume->barriers, volume->rollback_target);
     match_refusal(volume);
 }
 
@@ -74,6 +75,9 @@ static int settle_disk(cbt_volume *volume, uint32_t kind)
         volume->refusal |= REFUSE_UNFINISHED;
         gate_open(tracker_gate(&volume->tracker));
     }
+    /* It must be possible to resume after a power loss, even to a transient checkpoint. */
+    if (kind == CBT_UNFINISHED_ROLLBACK)
+        TRY(volume_secure_copies(volume));
     /* An import marks changes before its first checkpoint exists. */
     if (kind == CBT_UNFINISHED_IMPORT && volume->device)
         TRY(tracker_set_durable(&volume->tracker, true, false));

@@ -6,9 +6,10 @@
 #include "core/store.h"
 #include "core/transfer.h"
 
-#define VOLUME_EMPTY 0x1U  /* it was all zeros when added */
-#define VOLUME_IN_USE 0x2U /* it has marks that are not in layers, or copies that are not synced   \
-                            */
+#define VOLUME_EMPTY 0x1U /* it was all zeros when added */
+#define VOLUME_IN_USE                                                                              \
+    0x2U /* it has marks that are not in layers, or copies that are not synced                     \
+          */
 
 struct volume_record {
     char name[NAME_SIZE];
@@ -103,6 +104,9 @@ bool volume_needs_history(const cbt_volume *volume);
 
 /* After its checkpoints have changed: stops persisting what nobody can ask for, and tidies up. */
 void volume_review_history(cbt_volume *volume);
+
+/* Syncs its copies, transient ones too. It must be taking no writes. */
+int volume_secure_copies(cbt_volume *volume);
 
 /* Persists the marks of a volume that takes no writes, and ends its use. `stamp` may be NULL. */
 int volume_stop_tracking(cbt_volume *volume, const uint8_t *stamp);

@@ -231,8 +231,7 @@ int cbt_volume_open(cbt_store *store, const char *name, cbt_device *device,
     return rc ? fail_within(rc, "volume '%s'", name) : 0;
 }
 
-/* Transient copies outlive a clean close, so they are synced now. */
-static int secure_copies(cbt_volume *volume)
+int volume_secure_copies(cbt_volume *volume)
 {
     cbt_store *store = volume->store;
     if (volume->mode != CBT_MODE_COPY_ON_WRITE || !barriers_any_live(&volume->barriers))
@@ -246,7 +245,7 @@ int volume_stop_tracking(cbt_volume *volume, const uint8_t *stamp)
 {
     if (!tracker_is_started(&volume->tracker))
         return 0;
-    TRY(secure_copies(volume));
+    TRY(volume_secure_copies(volume));
     struct volume_record record = volume->record;
     record.flags &= ~VOLUME_IN_USE;
     if (stamp)

@@ -188,6 +188,14 @@ void barriers_remove(struct barriers *set, uint64_t commit_id)
     unlock(set, 0);
 }
 
+void barriers_make_durable(struct barriers *set, uint64_t commit_id)
+{
+    struct barrier *barrier = lock_and_find(set, commit_id);
+    if (barrier)
+        barrier->durable = true;
+    unlock(set, 0);
+}
+
 void barriers_revoke(struct barriers *set, uint64_t first, uint64_t last)
 {
     bool changed = false;

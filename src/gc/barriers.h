@@ -49,6 +49,9 @@ int barriers_add(struct barriers *set, uint64_t commit_id, uint64_t blocks, bool
 /* The checkpoint no longer needs it. An unknown id is ignored. */
 void barriers_remove(struct barriers *set, uint64_t commit_id);
 
+/* From now on, its copies are synced. */
+void barriers_make_durable(struct barriers *set, uint64_t commit_id);
+
 /* The data of commit ids first..last is gone, whoever holds it. */
 void barriers_revoke(struct barriers *set, uint64_t first, uint64_t last);
 

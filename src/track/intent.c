@@ -65,8 +65,19 @@ static void want_all(struct intent *intent, uint64_t from, uint64_t to)
     }
 }
 
+static uint64_t count_covered(const struct intent *intent)
+{
+    uint64_t count = 0;
+    for (uint32_t region = 0; region < intent->count; region++)
+        count += is_covered(intent, region);
+    return count;
+}
+
+/* With time, and with the regions that have been settled since. */
 static void fade_burst(struct intent *intent)
 {
+    uint64_t covered = count_covered(intent);
+    intent->burst = MIN(intent->burst, covered);
     uint64_t half_life = MAX(HALF_LIFE_MIN, HALF_LIFE_COMMITS * intent->commit_ns);
     uint64_t halvings = (monotonic_ns() - intent->burst_time) / half_life;
     intent->burst = halvings < 32 ? intent->burst >> halvings : 0;
@@ -286,12 +297,10 @@ void intent_age(struct intent *intent, bool fully)
 
 uint64_t intent_blocks(struct intent *intent)
 {
-    uint64_t count = 0;
     pthread_mutex_lock(&intent->lock);
-    for (uint32_t region = 0; intent->durable && region < intent->count; region++)
-        count += is_covered(intent, region);
+    uint64_t blocks = intent->durable ? count_covered(intent) << intent->shift : 0;
     pthread_mutex_unlock(&intent->lock);
-    return count << intent->shift;
+    return blocks;
 }
 
 bool intent_is_wide(struct intent *intent)
