@@ -60,7 +60,7 @@ typedef struct cbt_device_ops {
      * It need not be the longest such range.
      */
     int (*find_data)(void *self, uint64_t offset, cbt_extent *found);
-    /* The same for what a template supplies; find_data then leaves that out. */
+    /* The same for what a template supplies, even past a shrunken end; find_data leaves it out. */
     int (*find_template_data)(void *self, uint64_t offset, cbt_extent *found);
     /* Fills the zeroed array with bytes that change if anyone writes to the disk. */
     int (*stamp)(void *self, uint8_t stamp[CBT_STAMP_SIZE]);

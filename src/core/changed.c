@@ -171,9 +171,11 @@ static int find_allocated(const struct query *query, unsigned kinds, struct run 
     cbt_volume *volume = query->volume;
     size_t wanted = (size_t)MIN(BATCH, query->capacity - query->result.count + 2);
     uint64_t offset = window->start << volume->block_shift;
-    uint64_t end = MIN(window->end << volume->block_shift, volume->size);
+    uint64_t end = MIN(window->end << volume->block_shift, query->end);
     for (*count = 0; *count < wanted; ++*count) {
         cbt_extent found;
+        if (offset >= volume->size) /* it has shrunk since the high end */
+            kinds &= DATA_TEMPLATE;
         TRY(device_find_data(volume->device, kinds, offset, end, &found));
         if (!found.length)
             return 0;
