@@ -1,0 +1,192 @@
+/* Commands on a store as a whole. */
+#include "commands/commands.h"
+
+#include "host/image.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+static int link_runtime_dir(const char *store, const char *directory)
+{
+    char link[PATH_MAX + sizeof RUNTIME_LINK];
+    snprintf(link, sizeof link, "%s/" RUNTIME_LINK, store);
+    return symlink(directory, link) ? fail_errno("%s", link) : sync_parent(link);
+}
+
+static int run_init(struct job *job)
+{
+    char runtime[PATH_MAX];
+    cbt_store_options options = {.struct_size = sizeof options,
+                                 .flags = CBT_STORE_CREATE | CBT_STORE_EXCLUSIVE};
+    const char *given = job_option(job, "runtime-dir");
+    if (given) {
+        if (!realpath(given, runtime))
+            return fail_errno("--runtime-dir %s", given);
+        options.runtime_dir = runtime;
+    }
+    cbt_store *store;
+    int rc = cbt_store_open(job->store_path, &options, &store);
+    if (rc)
+        return rc;
+    struct failure failure = {0};
+    if (given)
+        failure_note(&failure, link_runtime_dir(job->store_path, runtime));
+    failure_note(&failure, cbt_store_close(store));
+    return failure_return(&failure);
+}
+
+struct verification {
+    struct job *job;
+    json_t *problems;
+};
+
+static void add_problem(void *user, const char *message)
+{
+    struct verification *verification = user;
+    put_text(put_row(verification->problems), "message", message);
+}
+
+static int verify_progress(void *user, uint64_t done, uint64_t total)
+{
+    struct verification *verification = user;
+    return job_progress(verification->job, done, total);
+}
+
+static int run_verify(struct job *job)
+{
+    json_t *report = json_object();
+    struct verification verification = {job, put(report, "problems", json_array())};
+    cbt_verify_options options = {.struct_size = sizeof options,
+                                  .progress = verify_progress,
+                                  .problem = add_problem,
+                                  .user = &verification};
+    struct failure failure = {0};
+    failure_note(&failure, cbt_store_verify(job->store, &options));
+    if (failure.code == CBT_E_CORRUPT && !json_array_size(verification.problems))
+        add_problem(&verification, failure.message);
+    put_bool(report, "ok", !failure.code);
+    failure_note(&failure,
+                 report_print(job, failure.code == CBT_E_CORRUPT ? 0 : failure.code, report,
+                              SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
+                                        "The store is sound."})));
+    return failure_return(&failure);
+}
+
+static void ignore_message(const char *message)
+{
+    (void)message;
+}
+
+/* Opens and verifies the store in a child, which a damaged one can crash. Returns a CBT_E_* code.
+ */
+static int examine(const char *path)
+{
+    signal(SIGCHLD, SIG_DFL);
+    pid_t child = fork();
+    if (!child) {
+        struct host *host;
+        setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+        int rc = host_open(path, ignore_message, &host);
+        if (rc)
+            _exit(-rc);
+        rc = cbt_store_verify(host_store(host), NULL);
+        int closed = host_close(host);
+        _exit(rc ? -rc : -closed);
+    }
+    int status = 0;
+    if (child < 0 || TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0)
+        return CBT_E_NO_MEMORY;
+    return WIFEXITED(status) ? -WEXITSTATUS(status) : CBT_E_CORRUPT;
+}
+
+static int check_damaged(const char *path)
+{
+    int rc = examine(path);
+    if (rc == CBT_E_BUSY)
+        return fail(rc, "store %s is in use: stop its server first", path);
+    if (rc == CBT_E_NO_MEMORY)
+        return fail_memory();
+    if (rc)
+        return 0;
+    return fail(CBT_E_INVALID,
+                "store %s is sound, and rebuilding would lose its checkpoints: pass --force "
+                "to do so all the same",
+                path);
+}
+
+static int run_rebuild(struct job *job)
+{
+    int rc = job_option(job, "force") ? 0 : check_damaged(job->store_path);
+    if (!rc)
+        rc = cbt_store_rebuild(job->store_path);
+    if (!rc)
+        job_note(job, "the store is empty, and its old files end in .damaged: add each image "
+                      "again with 'cbtctl add', and take full backups");
+    return rc;
+}
+
+static int run_gc(struct job *job)
+{
+    cbt_pool_stats pool = {.struct_size = sizeof pool};
+    cbt_storage_usage usage = {.struct_size = sizeof usage};
+    cbt_storage_collect_options options = {
+        .struct_size = sizeof options, .progress = job_progress, .user = job};
+    int rc = cbt_store_maintain(job->store, CBT_MAINTAIN_ALL, NULL);
+    if (!rc)
+        rc = cbt_storage_collect(host_storage(job->host), &options, &usage);
+    if (!rc)
+        rc = cbt_pool_get_stats(job->store, &pool);
+    json_t *report = json_object();
+    put_number(report, "pool_used_bytes", pool.used_bytes);
+    put_number(report, "object_bytes", usage.stored_bytes);
+    put_number(report, "object_bytes_freed", usage.freed_bytes);
+    return report_print(job, rc, report,
+                        SECTIONS({NULL,
+                                  COLUMNS(SIZE_COLUMN("Pool in use", "pool_used_bytes"),
+                                          SIZE_COLUMN("Objects stored", "object_bytes"),
+                                          SIZE_COLUMN("Objects freed", "object_bytes_freed")),
+                                  NULL}));
+}
+
+const struct command store_commands[] = {
+    {.name = "init",
+     .operands = "",
+     .summary = "Make a store.",
+     .details = "STORE is a directory that holds the tracking and the checkpoint data of any "
+                "number of volumes. It must be new or empty.",
+     .options = OPTIONS({"runtime-dir", "DIR",
+                         "A tmpfs for the live maps, which keep tracking exact when a server is "
+                         "killed. Default: /dev/shm."}),
+     .flags = RUNS_ALONE,
+     .run = run_init},
+    {.name = "verify",
+     .operands = "",
+     .summary = "Check a store for damage.",
+     .details = "Checks every record and every preserved chunk, while writes go on. The exit "
+                "status is 1 if the store is damaged, also if it is too damaged to open.",
+     .options = OPTIONS(OPTION_JSON),
+     .flags = MAY_CRASH | RUNS_LONG,
+     .run = run_verify},
+    {.name = "rebuild",
+     .operands = "",
+     .summary = "Replace a damaged store with an empty one.",
+     .details = "Renames the store's files to *.damaged. Images are untouched, but every "
+                "checkpoint is lost: add the images again, and take full backups. Volumes made "
+                "with --storage are forgotten; 'fetch' can still copy their checkpoints out.",
+     .options = OPTIONS({"force", NULL, "Also if the store is sound."}),
+     .flags = RUNS_ALONE,
+     .run = run_rebuild},
+    {.name = "gc",
+     .operands = "",
+     .summary = "Give back all space that nothing needs.",
+     .details = "Finishes background work now, compacts object storage, and trims transaction "
+                "logs to their retention. Writes go on meanwhile.",
+     .options = OPTIONS(OPTION_JSON),
+     .flags = RUNS_LONG,
+     .run = run_gc},
+    {0},
+};

@@ -1,0 +1,37 @@
+/*
+ * What is under each volume: an image, whose path is in the volume's attributes, or devices that
+ * libcbt-storage keeps track of.
+ */
+#ifndef CBTCTL_DISK_H
+#define CBTCTL_DISK_H
+
+#include "host/host.h"
+
+/* An open volume. */
+struct disk {
+    cbt_volume *handle;
+    cbt_device *image; /* NULL if it is libcbt-storage's, or was opened without its disk */
+    bool in_storage;
+};
+
+/* Opens an existing volume. `flags` are CBT_VOLUME_*; `moved_to`, if set, is its new image. */
+int disk_open(struct host *host, const char *volume, uint32_t flags, const char *moved_to,
+              struct disk *disk);
+
+/* Adds a volume on an open image, which it takes a reference to. */
+int disk_add_image(struct host *host, const char *volume, cbt_device *image, const char *path,
+                   bool direct, const cbt_volume_options *options, struct disk *disk);
+
+/* After CBT_E_BUSY nothing has changed. */
+int disk_close(struct host *host, struct disk *disk);
+
+/* Forgets a closed volume. */
+int disk_remove(struct host *host, const char *volume);
+
+/* For one of libcbt-storage's volumes this never calls that library, and gives CBT_E_NOT_FOUND. */
+int disk_check_is_image(struct host *host, const char *volume);
+
+/* An image without a log has the kind CBT_STORAGE_IMAGE too. A volume with no disk has kind 0. */
+int disk_describe(struct host *host, const char *volume, cbt_storage_info *info);
+
+#endif
