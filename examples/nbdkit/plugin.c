@@ -1,0 +1,251 @@
+/* nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
+ */
+#include "export.h"
+#include "run/control.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
+#define TEXT(number) #number
+#define VERSION(major, minor, patch) TEXT(major) "." TEXT(minor) "." TEXT(patch)
+
+/* After the fork nobody sees an error, so a cbtctl that slipped in is given longer to finish. */
+enum { TRIAL_WAIT_MS = 3000, REAL_WAIT_MS = 600000, BUSY_STEP_MS = 10 };
+
+static char *store_path;
+static struct host *host;
+static struct control *control;
+static uint32_t recovery;
+
+static void log_message(const char *message)
+{
+    nbdkit_error("%s", message);
+}
+
+/* Turns a CBT_E_* code into nbdkit's way of failing. */
+static int finish(int rc)
+{
+    if (!rc)
+        return 0;
+    log_message(cbt_error_message());
+    /* ENOTSUP from zeroing would start nbdkit's own fallback, which is faulty in 1.32. */
+    int error = cbt_error_to_errno(rc);
+    bool is_meaningful = error == ENOSPC || error == EROFS || error == ENOMEM || rc == CBT_E_RANGE;
+    nbdkit_set_error(is_meaningful ? error : EIO);
+    return -1;
+}
+
+static int on_config(const char *key, const char *value)
+{
+    if (strcmp(key, "store"))
+        return finish(fail(CBT_E_INVALID, "unknown parameter '%s': there is only store=", key));
+    if (store_path)
+        return finish(fail(CBT_E_INVALID, "store= is given twice: one server has one store"));
+    store_path = nbdkit_absolute_path(value);
+    return store_path ? 0 : -1;
+}
+
+static int on_config_complete(void)
+{
+    return store_path ? 0 : finish(fail(CBT_E_INVALID, "store=DIRECTORY is needed"));
+}
+
+static int open_host(int64_t wait_ms)
+{
+    int64_t deadline = monotonic_ms() + wait_ms;
+    int rc;
+    while ((rc = host_open(store_path, log_message, &host)) == CBT_E_BUSY &&
+           monotonic_ms() < deadline)
+        poll(NULL, 0, BUSY_STEP_MS);
+    if (rc == CBT_E_BUSY)
+        return fail(rc, "%s; stop the other server, or wait for cbtctl", cbt_error_message());
+    if (rc == CBT_E_NOT_FOUND)
+        return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
+    if (rc == CBT_E_CORRUPT)
+        return fail(rc, "%s; see 'cbtctl help rebuild'", cbt_error_message());
+    return rc;
+}
+
+static int close_host(void)
+{
+    if (control)
+        control_stop(control, true);
+    int rc = host ? host_close(host) : 0;
+    control = NULL;
+    host = NULL;
+    return rc;
+}
+
+/* A store does not cross a fork, so this opening is only to report errors while someone looks. */
+static int on_get_ready(void)
+{
+    int rc = open_host(TRIAL_WAIT_MS);
+    if (rc)
+        return finish(rc);
+    recovery = host_recovery(host);
+    rc = finish(control_try(host));
+    return finish(close_host()) ? -1 : rc;
+}
+
+static int on_after_fork(void)
+{
+    int rc = open_host(REAL_WAIT_MS);
+    if (!rc && recovery > host_recovery(host))
+        host_set_recovery(host, recovery);
+    if (!rc)
+        rc = control_start(host, &control);
+    if (!rc)
+        rc = host_open_disks(host);
+    if (!finish(rc))
+        return 0;
+    finish(close_host());
+    return -1;
+}
+
+static void on_cleanup(void)
+{
+    finish(close_host());
+}
+
+static void on_unload(void)
+{
+    on_cleanup(); /* nbdkit does not always call it */
+    free(store_path);
+}
+
+static int on_list_exports(int readonly, int is_tls, struct nbdkit_exports *exports)
+{
+    (void)readonly;
+    (void)is_tls;
+    return finish(export_list(host, exports));
+}
+
+static void *on_open(int readonly)
+{
+    (void)readonly;
+    struct export *export = NULL;
+    const char *name = nbdkit_export_name();
+    if (name)
+        finish(export_open(host, name, &export));
+    return export;
+}
+
+static void on_close(void *handle)
+{
+    export_close(handle);
+}
+
+static int64_t on_get_size(void *handle)
+{
+    const struct export *export = handle;
+    return (int64_t) export->size;
+}
+
+static int is_writable(void *handle)
+{
+    const struct export *export = handle;
+    return export->writable;
+}
+
+/* Every connection shares one device, so a flush on any covers them all. */
+static int can_multi_conn(void *handle)
+{
+    (void)handle;
+    return 1;
+}
+
+static int can_fua(void *handle)
+{
+    return is_writable(handle) ? NBDKIT_FUA_NATIVE : NBDKIT_FUA_NONE;
+}
+
+static uint32_t write_flags(uint32_t flags)
+{
+    return (flags & NBDKIT_FLAG_FUA ? CBT_FUA : 0) | (flags & NBDKIT_FLAG_MAY_TRIM ? CBT_UNMAP : 0);
+}
+
+static int on_pread(void *handle, void *buffer, uint32_t count, uint64_t offset, uint32_t flags)
+{
+    (void)flags;
+    const struct export *export = handle;
+    if (export->no_data)
+        return finish(fail(CBT_E_NO_DATA, "checkpoint '%s' of volume '%s' has no data",
+                           export->name.high, export->name.volume));
+    return finish(export->view ? cbt_device_read(export->view, buffer, count, offset)
+                               : cbt_read(export->handle, buffer, count, offset));
+}
+
+static int on_pwrite(void *handle, const void *buffer, uint32_t count, uint64_t offset,
+                     uint32_t flags)
+{
+    const struct export *export = handle;
+    flags = write_flags(flags);
+    return finish(export->view ? cbt_device_write(export->view, buffer, count, offset, flags, NULL)
+                               : cbt_write(export->handle, buffer, count, offset, flags));
+}
+
+static int on_zero(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
+{
+    const struct export *export = handle;
+    flags = write_flags(flags);
+    return finish(export->view ? cbt_device_zero(export->view, count, offset, flags, NULL)
+                               : cbt_zero(export->handle, count, offset, flags));
+}
+
+static int on_trim(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
+{
+    const struct export *export = handle;
+    flags = write_flags(flags) & CBT_FUA;
+    return finish(export->view ? cbt_device_discard(export->view, count, offset, flags, NULL)
+                               : cbt_discard(export->handle, count, offset, flags));
+}
+
+static int on_flush(void *handle, uint32_t flags)
+{
+    (void)flags;
+    const struct export *export = handle;
+    return finish(export->view ? cbt_device_flush(export->view) : cbt_flush(export->handle));
+}
+
+static int on_extents(void *handle, uint32_t count, uint64_t offset, uint32_t flags,
+                      struct nbdkit_extents *extents)
+{
+    return finish(export_extents(handle, count, offset, flags & NBDKIT_FLAG_REQ_ONE, extents));
+}
+
+static struct nbdkit_plugin plugin = {
+    .name = "cbt",
+    .longname = "libcheckpoint plugin",
+    .version = VERSION(CBT_VERSION_MAJOR, CBT_VERSION_MINOR, CBT_VERSION_PATCH),
+    .description = "Changed-block tracking and checkpoints. Exports: VOL, VOL@ID, VOL@LOW..HIGH.",
+    .config_help = "store=DIRECTORY  (required) A store that 'cbtctl init' made.",
+    .magic_config_key = "store",
+    .config = on_config,
+    .config_complete = on_config_complete,
+    .get_ready = on_get_ready,
+    .after_fork = on_after_fork,
+    .cleanup = on_cleanup,
+    .unload = on_unload,
+    .list_exports = on_list_exports,
+    .open = on_open,
+    .close = on_close,
+    .get_size = on_get_size,
+    .can_write = is_writable,
+    .can_flush = is_writable,
+    .can_trim = is_writable,
+    .can_zero = is_writable,
+    .can_fua = can_fua,
+    .can_multi_conn = can_multi_conn,
+    .pread = on_pread,
+    .pwrite = on_pwrite,
+    .zero = on_zero,
+    .trim = on_trim,
+    .flush = on_flush,
+    .extents = on_extents,
+};
+
+struct nbdkit_plugin *plugin_init(void);
+NBDKIT_REGISTER_PLUGIN(plugin)
