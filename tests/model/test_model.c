@@ -1,6 +1,8 @@
 /* The library against the model, at several geometries and in each data mode. */
 #include "model/driver.h"
 
+#include <stdlib.h>
+
 static cbt_device *open_image(void *user, const char *dir, const char *name, uint64_t size,
                               bool create)
 {
@@ -18,7 +20,7 @@ static void matches_the_model(void **state)
 {
     struct driver_config config = *(const struct driver_config *)*state;
     uint64_t seed = test_seed();
-    config.steps = 1000;
+    config.steps = getenv("CBT_TEST_QUICK") ? 400 : 1000;
     for (unsigned i = 0; i < test_amount(5, 1); i++) {
         config.seed = seed + i;
         driver_run(&config);
