@@ -23,6 +23,13 @@ set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_SECTION libdevel)
 set(CPACK_DEBIAN_DEVELOPMENT_DESCRIPTION "Headers, static libraries, pkg-config and CMake files.")
 set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS
     "${runtime} (= ${PROJECT_VERSION}), liblmdb-dev, libroaring-dev, zlib1g-dev")
+if(TARGET cbt-storage)
+    string(APPEND CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS ", libsodium-dev")
+    get_target_property(with_rados cbt-storage CBT_WITH_RADOS)
+    if(with_rados)
+        string(APPEND CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS ", librados-dev")
+    endif()
+endif()
 
 set(CPACK_DEBIAN_TOOLS_PACKAGE_NAME libcbt-tools)
 set(CPACK_DEBIAN_TOOLS_PACKAGE_SECTION admin)
