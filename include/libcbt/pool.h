@@ -9,7 +9,8 @@ CBT_BEGIN_DECLS
 typedef struct cbt_pool_settings {
     uint32_t struct_size;
     /*
-     * How long a write waits for an added area; default 30000. Without CBT_STORE_THREADS, a
+     * How long a write waits for an added area, or for another write's copy or sync; default 30000.
+     * Without CBT_STORE_THREADS, a
      * write that has already called the stalled device goes on waiting for it.
      */
     uint32_t stall_timeout_ms;
@@ -27,7 +28,7 @@ typedef struct cbt_pool_settings {
  */
 CBT_API int cbt_pool_set_settings(cbt_store *store, const cbt_pool_settings *settings);
 
-/* As they were set, with zero for a default. Waits: never for I/O. */
+/* As they were set, with zero for a default. Waits: at most for a hole to be punched. */
 CBT_API int cbt_pool_get_settings(cbt_store *store, cbt_pool_settings *settings);
 
 typedef struct cbt_pool_stats {
@@ -55,7 +56,7 @@ CBT_API int cbt_pool_add_area(cbt_store *store, const char *name, cbt_device *de
 
 /*
  * Forgets an area that holds no chunks. An unknown name succeeds.
- * Errors: CBT_E_BUSY. Waits: one commit. Durable.
+ * Errors: CBT_E_BUSY. Waits: one commit, and I/O that is stalled in it. Durable.
  */
 CBT_API int cbt_pool_remove_area(cbt_store *store, const char *name);
 
@@ -73,7 +74,7 @@ typedef struct cbt_area_info {
 
 typedef int (*cbt_area_fn)(void *user, const cbt_area_info *info);
 
-/* Visits the added areas. Waits: never for I/O. */
+/* Visits the added areas. Waits: at most for a hole to be punched. */
 CBT_API int cbt_pool_list_areas(cbt_store *store, cbt_area_fn visit, void *user);
 
 CBT_END_DECLS

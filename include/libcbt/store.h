@@ -30,7 +30,7 @@ CBT_API int cbt_store_open(const char *path, const cbt_store_options *options, c
 /*
  * Seals and closes the store; NULL is ignored. After CBT_E_BUSY (a volume is open) or CBT_E_FORKED
  * nothing has changed. After any other error the handle is gone and the next open recovers.
- * Waits: reads all metadata; syncs and commits. Durable.
+ * Waits: reads all metadata; syncs, commits, and I/O that is stalled in an area. Durable.
  */
 CBT_API int cbt_store_close(cbt_store *store);
 
@@ -47,7 +47,8 @@ CBT_API int cbt_store_rebuild(const char *path);
  * Does one bounded piece of background work: what CBT_NOWAIT writes and asynchronous creates wait
  * for, settling, collection and pruning. Without CBT_STORE_THREADS, call it on CBT_EVENT_WORK and
  * again after *wait_ms (which may be NULL); 0 means that more is ready.
- * Waits: a few syncs, but never for open writes, so an event loop may call it.
+ * Waits: a few syncs, but never for open writes, so an event loop may call it. With
+ * CBT_MAINTAIN_ALL it is a control call.
  */
 CBT_API int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_ms);
 

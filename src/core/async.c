@@ -71,9 +71,9 @@ uint64_t async_advance(cbt_store *store)
     if (!job)
         return NO_DEADLINE;
     if (job->stage == CREATION_NEW)
-        creation_begin(job, !store->threaded);
+        creation_begin(job, true);
     if (job->stage == CREATION_DRAINING)
-        creation_cut(job, store->threaded);
+        creation_cut(job, false);
     if (job->stage == CREATION_DRAINING)
         return job->deadline;
     creation_run(job);
@@ -100,7 +100,7 @@ void async_step_aside(cbt_store *store)
 
 void async_nudge(cbt_store *store)
 {
-    if (store->threaded || !first_job(store) || pthread_mutex_trylock(&store->control))
+    if (!first_job(store) || pthread_mutex_trylock(&store->control))
         return;
     struct creation *job = first_job(store);
     if (job && job->stage == CREATION_DRAINING) {

@@ -1,7 +1,7 @@
 /*
- * Asynchronous creates, one at a time and in order. With library threads each simply runs there.
- * Without them nobody may wait for open writes, so one can stand between stages with the control
- * lock free; whoever takes that lock next deals with it first.
+ * Asynchronous creates, one at a time and in order. Nobody may wait for open writes on their
+ * behalf, so one can stand between stages with the control lock free; whoever takes that lock next
+ * deals with it first.
  */
 #ifndef CBT_CORE_ASYNC_H
 #define CBT_CORE_ASYNC_H

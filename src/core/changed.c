@@ -1,4 +1,6 @@
 /* The three forms of a diff. */
+#include "core/changed.h"
+
 #include "base/error.h"
 #include "core/volume.h"
 #include "device/device.h"
@@ -273,4 +275,37 @@ int cbt_changed_bytes(cbt_volume *volume, const char *low, const char *high,
     struct query query = {.volume = volume, .capacity = CBT_BLOCKS_MAX};
     TRY(prepare(&query, low, high, options, result));
     return volume_result(volume, answer(&query, result));
+}
+
+static int first_extent(struct query query, uint64_t offset, cbt_extent *found)
+{
+    cbt_diff_result result = {.struct_size = sizeof result};
+    *found = (cbt_extent){query.end, 0};
+    query.start = offset;
+    query.extents = found;
+    query.capacity = 1;
+    return answer(&query, &result);
+}
+
+/* Where it started empty, what was written still includes what was discarded, so both must agree.
+ */
+int changed_find_data(cbt_volume *volume, const char *id, uint64_t offset, cbt_extent *found)
+{
+    struct query written = {.volume = volume};
+    TRY(prepare(&written, NULL, id, NULL,
+                &(cbt_diff_result){.struct_size = sizeof(cbt_diff_result)}));
+    struct query allocated = written;
+    allocated.declared_empty = false;
+    for (;;) {
+        cbt_extent data;
+        TRY(first_extent(written, offset, found));
+        if (!found->length || !written.declared_empty)
+            return 0;
+        allocated.end = offset = found->offset + found->length;
+        TRY(first_extent(allocated, found->offset, &data));
+        if (data.length) {
+            *found = data;
+            return 0;
+        }
+    }
 }

@@ -53,20 +53,29 @@ static int enter(cbt_volume *volume, uint32_t flags, uint32_t *shard)
     return 0;
 }
 
-__attribute__((noinline)) static int begin_slowly(cbt_volume *volume, uint64_t length,
-                                                  uint64_t offset, uint32_t flags,
+__attribute__((noinline)) static int begin_inside(cbt_volume *volume, uint64_t length,
+                                                  uint64_t offset, uint32_t flags, uint32_t shard,
                                                   cbt_ticket *ticket)
 {
-    uint32_t shard = 0;
-    TRY(volume_check(volume));
-    *ticket = (cbt_ticket){0};
-    TRY(volume_result(volume, enter(volume, flags, &shard)));
     int rc = admit(volume, length, offset, flags);
-    if (rc)
-        gate_cancel(tracker_gate(&volume->tracker), shard);
-    else
+    if (!rc) {
         issue(volume, shard, ticket);
+        return 0;
+    }
+    *ticket = (cbt_ticket){0};
+    gate_cancel(tracker_gate(&volume->tracker), shard);
     return volume_result(volume, rc);
+}
+
+__attribute__((noinline)) static int begin_outside(cbt_volume *volume, uint64_t length,
+                                                   uint64_t offset, uint32_t flags,
+                                                   cbt_ticket *ticket)
+{
+    uint32_t shard = 0;
+    *ticket = (cbt_ticket){0};
+    TRY(volume_check(volume));
+    TRY(volume_result(volume, enter(volume, flags, &shard)));
+    return begin_inside(volume, length, offset, flags, shard, ticket);
 }
 
 /* The usual write takes no lock, makes no system call and allocates nothing. */
@@ -74,18 +83,21 @@ static inline int begin(cbt_volume *volume, uint64_t length, uint64_t offset, ui
                         cbt_ticket *ticket)
 {
     uint32_t shard;
-    if (LIKELY(volume && *volume->alive && gate_enter(tracker_gate(&volume->tracker), &shard))) {
-        uint64_t size = atomic_load_explicit(&volume->size, memory_order_relaxed);
-        if (LIKELY(!volume->refusal && offset < size && length - 1 < size - offset &&
-                   tracker_try_mark(&volume->tracker, offset >> volume->block_shift,
-                                    (offset + length - 1) >> volume->block_shift,
-                                    !volume_is_guarded(volume)))) {
-            issue(volume, shard, ticket);
-            return 0;
-        }
-        gate_cancel(tracker_gate(&volume->tracker), shard);
+    if (UNLIKELY(!volume || !*volume->alive || !gate_enter(tracker_gate(&volume->tracker), &shard)))
+        return begin_outside(volume, length, offset, flags, ticket);
+    uint64_t size = atomic_load_explicit(&volume->size, memory_order_relaxed);
+    enum mark_result result = MARK_NOT_DONE;
+    if (LIKELY(!volume->refusal && offset < size && length - 1 < size - offset))
+        result = tracker_try_mark(&volume->tracker, offset >> volume->block_shift,
+                                  (offset + length - 1) >> volume->block_shift,
+                                  !volume_is_guarded(volume));
+    if (LIKELY(result == MARK_DONE)) {
+        issue(volume, shard, ticket);
+        return 0;
     }
-    return begin_slowly(volume, length, offset, flags, ticket);
+    /* Once marked, the write cannot be turned away, or the diff would not be exact. */
+    return begin_inside(volume, length, offset,
+                        result == MARK_UNCOVERED ? flags & ~CBT_NOWAIT : flags, shard, ticket);
 }
 
 static inline void end(cbt_volume *volume, cbt_ticket *ticket)
@@ -113,7 +125,8 @@ int cbt_write_end(cbt_volume *volume, cbt_ticket *ticket)
     return 0;
 }
 
-cbt_context volume_write_context(cbt_volume *volume)
+/* Its barriers last until the write ends. */
+static cbt_context volume_write_context(cbt_volume *volume)
 {
     cbt_context context = {.struct_size = sizeof context, .commit_id = volume->commit_id};
     barriers_borrow(&volume->barriers, &context);

@@ -85,6 +85,12 @@ static void record_unrecorded(cbt_volume *volume, struct checkpoint *checkpoint,
 {
     if (checkpoint->unrecorded)
         record(volume, checkpoint, verdict);
+}
+
+static void note_recorded(cbt_volume *volume, struct checkpoint *checkpoint,
+                          const struct verdict *verdict)
+{
+    (void)volume, (void)verdict;
     checkpoint->unrecorded = false;
 }
 
@@ -131,8 +137,10 @@ int loss_apply(cbt_store *store, const struct loss *loss)
     error_save(&cause, loss->reason);
     txn_begin(store->track.meta, &txn);
     struct verdict verdict = {&txn, loss->reason, false};
+    catalog_lock(store);
     doom(store, loss);
     each_checkpoint(store, record_doomed, &verdict);
+    catalog_unlock(store);
     int rc = txn_commit(&txn);
     verdict.recorded = !rc;
     /* The state file has room for one number, so it takes every volume's older data along. */
@@ -140,22 +148,27 @@ int loss_apply(cbt_store *store, const struct loss *loss)
         (!loss->volume || loss->volume->mode == CBT_MODE_COPY_ON_WRITE)) {
         rc = state_lose_data(store->track.state, loss->through);
         loss = &everywhere;
-        doom(store, loss);
     }
+    catalog_lock(store);
     if (!rc) {
+        doom(store, loss);
         error_restore(&cause);
         each_checkpoint(store, strip, &verdict);
         revoke_rest(store, loss);
     } else {
         each_checkpoint(store, reprieve, &verdict);
     }
+    catalog_unlock(store);
     txn_end(&txn);
     return rc ? fail_within(rc, "cannot record that checkpoint data is lost") : 0;
 }
 
-void loss_record_pending(cbt_store *store, struct txn *txn)
+int loss_commit_pending(cbt_store *store, struct txn *txn)
 {
     each_checkpoint(store, record_unrecorded, &(struct verdict){txn, CBT_E_IO, true});
+    TRY(txn_commit(txn));
+    each_checkpoint(store, note_recorded, NULL);
+    return 0;
 }
 
 bool loss_is_in_doubt(cbt_store *store)
@@ -202,8 +215,10 @@ static int relieve(cbt_volume *writer, uint64_t epoch, bool may_sacrifice)
         for (bool more = true; more && loss_epoch(store) == epoch;)
             cow_collect(&volume->cow, &more);
         uint64_t oldest = barriers_lowest(&volume->barriers);
-        if (oldest && oldest < loss.through &&
-            (volume == writer || cow_may_pin(&volume->cow, oldest)))
+        /* A half-written volume cannot be made whole again without its checkpoint. */
+        bool fair_game =
+            !(volume->refusal & REFUSE_UNFINISHED) && cow_may_pin(&volume->cow, oldest);
+        if (oldest && oldest < loss.through && (volume == writer || fair_game))
             loss = (struct loss){.volume = volume, .through = oldest, .reason = CBT_E_NO_SPACE};
     }
     if (loss_epoch(store) != epoch || !loss.volume || !barriers_any_live(&writer->barriers))

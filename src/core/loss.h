@@ -19,8 +19,8 @@ int loss_apply(cbt_store *store, const struct loss *loss);
 struct checkpoint;
 void loss_report(cbt_volume *volume, const struct checkpoint *checkpoint, int reason);
 
-/* Writes the losses that only the state file has. */
-void loss_record_pending(cbt_store *store, struct txn *txn);
+/* Under control: commits `txn` together with the losses that only the state file has. */
+int loss_commit_pending(cbt_store *store, struct txn *txn);
 
 bool loss_is_in_doubt(cbt_store *store);
 int loss_honour_doubt(cbt_store *store);

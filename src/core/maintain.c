@@ -111,23 +111,31 @@ static void schedule(cbt_store *store, bool everything)
  * Goes round the chores of all volumes until one has more to do, fails or commits, and starts after
  * that one the next time, so that none can starve the others.
  */
-static int do_chores(cbt_store *store, bool *more)
+static int do_volume_chores(cbt_store *store, bool *more)
 {
     size_t total = store->volumes.count * COUNT_OF(chores);
     uint64_t commits = meta_get_stats(store->track.meta).commits;
-    *more = false;
-    TRY(loss_honour_doubt(store));
-    if (journal_is_half_full(store->cow.journal))
-        TRY(journal_fold(store->cow.journal));
     for (size_t i = 0; i < total && !*more; i++) {
         size_t turn = store->next_visit++ % total;
         cbt_volume *volume = store_volume_at(store, turn / COUNT_OF(chores));
         TRY(volume_result(volume, chores[turn % COUNT_OF(chores)](volume, more)));
         *more |= meta_get_stats(store->track.meta).commits != commits;
     }
-    if (!*more)
-        *more = pool_trim(store->cow.pool);
     return 0;
+}
+
+static int do_chores(cbt_store *store, bool *more)
+{
+    *more = false;
+    int rc = loss_honour_doubt(store);
+    /* If this fails, it is tried again when the ring is full. */
+    if (!rc && journal_is_half_full(store->cow.journal))
+        journal_fold(store->cow.journal);
+    if (!rc)
+        rc = do_volume_chores(store, more);
+    if (rc || !*more)
+        *more = pool_trim(store->cow.pool);
+    return rc;
 }
 
 /* Under control. Sets *due to when it should be called again. */

@@ -81,10 +81,20 @@ static int open_pool(struct recovery *job)
                                                                            "' was damaged")}));
     if (!intact)
         TRY(pool_format(store->directory, &store->record.guid));
-    TRY(pool_open(store->directory, &store->record.guid, store->track.meta, store->track.events,
-                  store->threaded, &store->cow.pool));
-    return journal_recover(store->record.open ? store->cow.pool : NULL, store->track.meta,
-                           journal_tag(&store->record.nonce), &job->journal);
+    return pool_open(store->directory, &store->record.guid, store->track.meta, store->track.events,
+                     store->threaded, &store->cow.pool);
+}
+
+/* A pool that cannot be read costs the checkpoints their data, and never keeps the disks closed. */
+static int read_journal(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    int rc = journal_recover(store->cow.pool, store->track.meta, journal_tag(&store->record.nonce),
+                             job->arena.journal, &job->journal);
+    if (!rc || rc == CBT_E_NO_MEMORY)
+        return rc;
+    job->journal.entries.count = 0;
+    return loss_apply(store, &(struct loss){.through = job->newest, .reason = rc});
 }
 
 static int save_tile(void *user, const struct tile_label *label, const struct tile *tile)
@@ -122,7 +132,7 @@ static int drop_doubtful_data(struct recovery *job)
     if (!job->arena.found) {
         loss.only_transient = true;
         loss.reason = fail(CBT_E_IO, "transient data does not survive a power loss");
-    } else if (metadata_is_stale(job) || job->journal.gap < job->arena.journal) {
+    } else if (metadata_is_stale(job) || job->journal.has_gap) {
         loss.reason = fail(CBT_E_CORRUPT, "the store's files lack writes that were made to them");
     }
     return loss.reason ? loss_apply(store, &loss) : 0;
@@ -172,14 +182,14 @@ static int start_run(struct recovery *job)
     for (size_t i = 0; i < store->volumes.count; i++)
         widen(job, store_volume_at(store, i));
     retire_last_run(job);
-    loss_record_pending(store, &job->txn);
     txn_check(&job->txn, journal_start(store->cow.pool, store->track.arena, &job->txn,
                                        journal_tag(&identity.nonce), &store->cow.journal));
     store->record.run = identity.run;
     store->record.nonce = identity.nonce;
     store->record.open = true;
     store_record_put(&job->txn, &store->record);
-    TRY(txn_finish(&job->txn));
+    loss_commit_pending(store, &job->txn);
+    TRY(txn_end(&job->txn));
     arena_remove(store->runtime_dir, &job->identity);
     if (job->state.intent_lost)
         state_recovered(store->track.state);
@@ -202,8 +212,10 @@ static int recover(struct recovery *job)
     TRY(load(job));
     TRY(state_unseal(job->store->track.state));
     TRY(open_pool(job));
-    if (job->store->record.open)
+    if (job->store->record.open) {
         TRY(save_live_maps(job));
+        TRY(read_journal(job));
+    }
     TRY(drop_doubtful_data(job));
     TRY(start_run(job));
     return load_copies(job);

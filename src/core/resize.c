@@ -8,6 +8,8 @@
 #include "device/device.h"
 #include "track/layer.h"
 
+#include <stdlib.h>
+
 int volume_resized_blocks(const cbt_volume *volume, uint64_t from, uint64_t to,
                           struct block_set *set)
 {
@@ -45,13 +47,12 @@ static int announce(cbt_volume *volume, uint64_t size)
     return rc;
 }
 
-static int change_device(cbt_volume *volume, uint64_t size)
+static int change_device(cbt_volume *volume, uint64_t size, const cbt_context *context)
 {
-    cbt_context context = volume_write_context(volume);
     uint64_t old = volume->size;
     uint64_t now = old;
     struct saved_error failure;
-    int rc = cbt_device_resize(volume->device, size, &context);
+    int rc = cbt_device_resize(volume->device, size, context);
     error_save(&failure, rc ? rc : cbt_device_flush(volume->device));
     if (rc && (cbt_device_get_size(volume->device, &now) || now != size))
         return error_restore(&failure);
@@ -70,15 +71,21 @@ static int change_device(cbt_volume *volume, uint64_t size)
 static int resize_quiesced(cbt_volume *volume, uint64_t size, bool may_sacrifice)
 {
     struct tracker *tracker = &volume->tracker;
+    cbt_context context;
     TRY(volume_check_thawed(volume));
     if (size < volume->size) {
         struct run lost = volume_blocks(volume, volume->size - size, size);
         TRY(volume_preserve(volume, &lost, 1, may_sacrifice));
     }
-    TRY(announce(volume, size));
-    tracker_swap(tracker);
-    int rc = change_device(volume, size);
-    tracker_saved_all(tracker, units_for(volume->size, volume->block_shift));
+    TRY(volume_copy_context(volume, &context));
+    context.barrier_count = volume->mode == CBT_MODE_VERSIONED ? context.barrier_count : 0;
+    int rc = announce(volume, size);
+    if (!rc) {
+        tracker_swap(tracker);
+        rc = change_device(volume, size, &context);
+        tracker_saved_all(tracker, units_for(volume->size, volume->block_shift));
+    }
+    free((void *)context.barriers);
     return rc;
 }
 

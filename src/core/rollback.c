@@ -99,6 +99,9 @@ static int restore(struct restore *job, cbt_volume *volume)
 {
     cbt_checkpoint_info info;
     TRY(find_target(volume, job->id, &info));
+    /* Its diff may list blocks, such as a view's, but nothing has been written. */
+    if (volume->mode == CBT_MODE_FROZEN)
+        return 0;
     TRY(transfer_resize(volume, info.volume_size));
     job->buffer = buffer_alloc(PIECE);
     int rc = job->buffer ? each_page(job, volume, &info, copy_page) : fail_memory();
@@ -129,17 +132,38 @@ static int mark_unfinished(const struct member *members, size_t count, const cha
     return unfinished_set(members, count, &state);
 }
 
+static int survey_all(struct restore *job, const struct member *members, size_t count)
+{
+    job->total = 0;
+    for (size_t i = 0; i < count; i++)
+        TRY(survey(job, members[i].volume));
+    return 0;
+}
+
+static int unmark(const struct member *members, size_t count)
+{
+    control_enter(members->volume->store);
+    return control_leave(members->volume->store, unfinished_set(members, count, NULL));
+}
+
 static int roll_back_claimed(struct restore *job, const struct member *members, size_t count)
 {
     cbt_store *store = members->volume->store;
+    bool resuming = false;
     for (size_t i = 0; i < count; i++)
-        TRY(survey(job, members[i].volume));
+        resuming |= (members[i].volume->refusal & REFUSE_UNFINISHED) != 0;
+    TRY(survey_all(job, members, count));
     control_enter(store);
     TRY(control_leave(store, mark_unfinished(members, count, job->id)));
+    /* Again, now that nothing can be written or released. */
+    struct saved_error failure;
+    error_save(&failure, survey_all(job, members, count));
+    if (failure.code && !resuming)
+        unmark(members, count);
+    TRY(error_restore(&failure));
     for (size_t i = 0; i < count; i++)
         TRY(restore(job, members[i].volume));
-    control_enter(store);
-    return control_leave(store, unfinished_set(members, count, NULL));
+    return unmark(members, count);
 }
 
 static int start_job(struct restore *job, const char *id, const cbt_rollback_options *options)

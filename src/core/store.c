@@ -194,10 +194,10 @@ static int record_close(cbt_store *store)
     TRY(journal_fold(store->cow.journal));
     struct txn txn;
     txn_begin(store->track.meta, &txn);
-    loss_record_pending(store, &txn);
     store->record.open = false;
     store_record_put(&txn, &store->record);
-    return txn_finish(&txn);
+    loss_commit_pending(store, &txn);
+    return txn_end(&txn);
 }
 
 int cbt_store_close(cbt_store *store)
@@ -211,9 +211,8 @@ int cbt_store_close(cbt_store *store)
 
     int rc = record_close(store);
     bool unclean = rc != 0;
-    /* After a failed commit the file's unused pages may not be on disk as they read now. */
-    if (!rc && !meta_get_stats(store->track.meta).ever_failed)
-        rc = state_seal(store->track.state);
+    if (!rc)
+        rc = state_seal(store->track.state, meta_get_stats(store->track.meta).ever_failed);
     struct saved_error failure;
     error_save(&failure, rc ? fail_within(rc, "store '%s'", store->path) : 0);
     store_free(store, unclean);

@@ -45,8 +45,9 @@ struct cbt_store {
 
     /*
      * The volumes, their records and checkpoints, and the realms. Changing them takes control, the
-     * metadata's write lock and this, so any one of the three is enough to read them. The exception
-     * is a loss of checkpoint data, which does not take control.
+     * metadata's write lock and this, so any one of the three is enough to read them. The
+     * exceptions: a loss of checkpoint data does not take control, and room is reserved in arrays
+     * without the write lock.
      */
     pthread_mutex_t catalog;
     struct array volumes; /* by name */

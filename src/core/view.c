@@ -1,6 +1,7 @@
 /* A checkpoint as a device. */
 #include "base/error.h"
 #include "base/os.h"
+#include "core/changed.h"
 #include "core/checkpoint.h"
 #include "cow/overlay.h"
 #include "track/layer.h"
@@ -93,16 +94,13 @@ static int view_flush(void *self)
 static int view_find_data(void *self, uint64_t offset, cbt_extent *found)
 {
     struct view *view = self;
-    cbt_diff_result result = {.struct_size = sizeof result};
     cbt_checkpoint_info now;
     /* Without its checkpoint, which a barrier can outlive, all of it may be data. */
     if (view->info.type == CBT_CHECKPOINT_LIGHT ||
-        cbt_changed_extents(view->volume, NULL, view->info.id, offset, found, 1, NULL, &result) ||
+        changed_find_data(view->volume, view->info.id, offset, found) ||
         volume_get_checkpoint(view->volume, view->info.id, &now) ||
         now.commit_id != view->info.commit_id)
         *found = (cbt_extent){offset, UINT64_MAX - offset};
-    else if (!result.count)
-        *found = (cbt_extent){offset, 0};
     return 0;
 }
 

@@ -81,7 +81,7 @@ int volume_new(cbt_store *store, uint32_t number, const struct volume_record *re
         return fail_memory();
     }
     made->alive = store->alive;
-    made->refusal = REFUSE_CLOSED;
+    atomic_init(&made->refusal, REFUSE_CLOSED);
     made->block_shift = record->block_shift;
     made->mode = record->mode;
     made->size = record->size;

@@ -117,9 +117,6 @@ int volume_get_checkpoint(cbt_volume *volume, const char *id, cbt_checkpoint_inf
 void volume_pin(cbt_volume *volume);
 void volume_unpin(cbt_volume *volume);
 
-/* What a device is told of a write. Inside the gate, or at a drained one. */
-cbt_context volume_write_context(cbt_volume *volume);
-
 /* A copy of the whole context. The caller frees its barriers. */
 int volume_copy_context(cbt_volume *volume, cbt_context *context);
 

@@ -24,7 +24,8 @@ struct area {
     unsigned users; /* calls that are doing I/O on it */
     bool failed;
     bool leaving;
-    atomic_bool dirty; /* written since a sync last began */
+    atomic_bool dirty;        /* written since a sync last began */
+    _Atomic uint64_t through; /* no barrier above this has had anything written here */
     struct sync_group syncs;
     char name[NAME_SIZE];
 };
@@ -39,6 +40,7 @@ struct pool {
     cbt_pool_settings settings;
     bool file_full;      /* its file system refused a write, so other areas go first */
     bool low;            /* the event was sent, and space has not recovered since */
+    uint64_t file_room;  /* what its file system can spare, as last measured and counted down */
     uint64_t next_check; /* bytes to be taken before free space is measured again */
 
     _Atomic uint64_t epoch;

@@ -79,8 +79,11 @@ void copy_index_insert(struct copy_index *index, struct copy_node *node)
     if (index->count >= index->bucket_count)
         grow(index);
     struct copy_node **link = link_to(index, node->copy.level, node->copy.index);
-    node->older = *link;
     node->next = *link ? (*link)->next : NULL;
+    /* Recovery can find the entries of a failed append after newer ones. */
+    while (*link && (*link)->copy.died > node->copy.died)
+        link = &(*link)->older;
+    node->older = *link;
     *link = node;
     index->count++;
     index->level_counts[node->copy.level]++;

@@ -23,7 +23,7 @@ void copy_index_clear(struct copy_index *index);
 /* After this has succeeded, and until the next removal, inserts cannot fail. */
 int copy_index_prepare(struct copy_index *index);
 
-/* Takes over a node from malloc(). The copies of one stretch must come oldest first. */
+/* Takes over a node from malloc(). */
 void copy_index_insert(struct copy_index *index, struct copy_node *node);
 
 /* Unlinks and frees it. */

@@ -96,10 +96,8 @@ static void note_garbage(void *user, struct copy_node *node)
     if (survey->rc || cow_need(survey->cow, &node->copy) != NEED_NONE)
         return;
     /* Its slot cannot be used again while recovery could still find it in the journal. */
-    if (node->copy.sequence >= survey->folded)
-        survey->unfolded_garbage = true;
-    else
-        survey->rc = pointer_append(&survey->found, node);
+    survey->unfolded_garbage |= node->copy.sequence >= survey->folded;
+    survey->rc = pointer_append(&survey->found, node);
 }
 
 static int by_sequence(const void *a, const void *b)
@@ -163,6 +161,12 @@ static int collect(struct cow *cow)
     if (!rc)
         rc =
             survey.unfolded_garbage ? journal_fold(cow->env->journal) : discard(cow, &survey.found);
+    /* On a full file system, this is what makes room for the commit at the next try. */
+    for (size_t i = 0; rc && i < survey.found.count; i++) {
+        const struct copy_node *node = pointer_at(&survey.found, i);
+        if (bytes_of(&node->copy))
+            pool_blank(cow->env->pool, cow->chunk_shift, node->copy.location);
+    }
     array_free(&survey.found);
     if (rc || survey.unfolded_garbage) /* the same buckets again */
         return rc;

@@ -67,39 +67,35 @@ static int chunk_is_whole(struct pool *pool, const struct copy *copy, bool *whol
     return rc == CBT_E_CORRUPT ? 0 : rc;
 }
 
-static int read_entries(struct pool *pool, uint8_t *ring, uint64_t tag,
-                        struct journal_remains *remains)
+static int read_entries(struct pool *pool, uint8_t *ring, uint64_t tag, uint64_t first,
+                        uint64_t written, struct journal_remains *remains)
 {
     /* After a kill, what is read here may so far be only in the page cache. */
     TRY(pool_sync(pool, 0));
     TRY(pool_read_journal(pool, ring));
-    for (uint64_t sequence = remains->first; sequence < remains->first + RING; sequence++) {
+    for (uint64_t sequence = first; sequence - first < RING; sequence++) {
         struct journal_entry entry;
-        bool whole = false;
-        if (journal_entry_decode(ring + ring_offset(sequence), tag, &entry) &&
-            entry.copy.sequence == sequence)
-            TRY(chunk_is_whole(pool, &entry.copy, &whole));
-        if (whole)
+        bool valid = journal_entry_decode(ring + ring_offset(sequence), tag, &entry) &&
+                     entry.copy.sequence == sequence;
+        remains->has_gap |= !valid && sequence < written;
+        if (valid && sequence >= written)
+            TRY(chunk_is_whole(pool, &entry.copy, &valid));
+        if (valid)
             TRY(array_append(&remains->entries, sizeof entry, &entry));
-        if (whole && remains->gap == sequence)
-            remains->gap++;
     }
     return 0;
 }
 
-int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag,
+int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag, uint64_t written,
                     struct journal_remains *remains)
 {
     struct key key = folded_key();
     struct txn txn;
     txn_begin_read(meta, &txn);
     uint64_t first = txn_get_u64(&txn, &key, "journal");
-    *remains = (struct journal_remains){.first = first, .gap = first};
     TRY(txn_end(&txn));
-    if (!pool)
-        return 0;
     uint8_t *ring = malloc(POOL_JOURNAL_SIZE);
-    int rc = ring ? read_entries(pool, ring, tag, remains) : fail_memory();
+    int rc = ring ? read_entries(pool, ring, tag, first, written, remains) : fail_memory();
     free(ring);
     return rc;
 }

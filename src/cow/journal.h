@@ -26,13 +26,15 @@ bool journal_entry_decode(const uint8_t bytes[JOURNAL_ENTRY_SIZE], uint64_t tag,
 
 /* What an earlier run left in the ring. */
 struct journal_remains {
-    struct array entries; /* those that were not folded, and whose chunks are whole */
-    uint64_t first;       /* the sequence at which they start */
-    uint64_t gap;         /* the first sequence that is missing */
+    struct array entries; /* those that were not folded */
+    bool has_gap;         /* one that was certainly written is missing */
 };
 
-/* Reads and syncs them. With a `pool` of NULL there are none. */
-int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag,
+/*
+ * Reads and syncs them. Entries below `written` are known to have been written after their chunks;
+ * each of the others counts only if its chunk is whole.
+ */
+int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag, uint64_t written,
                     struct journal_remains *remains);
 
 /* Starts a run above every earlier sequence, as of the commit of `txn`. */
@@ -42,7 +44,8 @@ void journal_free(struct journal *journal);
 
 /*
  * Gives the copies their sequences and writes their entries; the caller syncs. With `durable`, they
- * are not folded before that sync.
+ * are not folded before that sync. After a failure, recovery may find those whose sequence is not
+ * 0.
  */
 int journal_append(struct journal *journal, uint32_t volume, struct copy *copies, size_t count,
                    bool durable);

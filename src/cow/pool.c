@@ -15,6 +15,7 @@
 #define STALL_MS_DEFAULT 30000
 #define LOW_SPACE_UNLIMITED GIB
 #define CHECK_INTERVAL (16 * MIB)
+#define RESERVE_MAX (64 * MIB)
 #define FILE_CAPACITY BIT(48)
 
 int pool_format(int directory, const cbt_guid *store)
@@ -52,7 +53,7 @@ int pool_check(int directory, const cbt_guid *store, bool *intact)
     if (fd >= 0)
         close(fd);
     *intact = !error && memcmp(found, expected, sizeof found) == 0;
-    if (error && error != ENOENT && error != ENODATA)
+    if (error && error != ENOENT && error != ENODATA && error != EIO)
         return fail_errno(error, "cannot read the file '" POOL_FILE "'");
     return 0;
 }
@@ -160,13 +161,24 @@ static uint64_t room_under_limit(const struct pool *pool)
     return limit - MIN(limit, pool->areas[0]->space.used);
 }
 
+/* Leaves a reserve: freeing chunks takes a commit, and the metadata must be able to grow for it. */
+static void measure_file_room(struct pool *pool)
+{
+    struct statvfs system;
+    struct stat file;
+    pool->file_room = FILE_CAPACITY;
+    if (fstatvfs(pool->fd, &system) || !system.f_blocks || fstat(pool->fd, &file))
+        return;
+    uint64_t reserve = MIN(RESERVE_MAX, (uint64_t)system.f_blocks * system.f_frsize / 8);
+    uint64_t room = (uint64_t)system.f_bavail * system.f_frsize + (uint64_t)file.st_blocks * 512;
+    pool->file_room = room - MIN(room, reserve + FILE_DATA_START + pool->areas[0]->space.used);
+}
+
 static cbt_pool_stats measure(struct pool *pool)
 {
     cbt_pool_stats stats = {.copied_bytes = pool->written, .syncs = pool->syncs};
-    struct statvfs status;
-    stats.free_bytes = room_under_limit(pool) >> SPACE_UNIT_SHIFT << SPACE_UNIT_SHIFT;
-    if (!fstatvfs(pool->fd, &status) && status.f_blocks)
-        stats.free_bytes = MIN(stats.free_bytes, (uint64_t)status.f_bavail * status.f_frsize);
+    measure_file_room(pool);
+    stats.free_bytes = MIN(room_under_limit(pool), pool->file_room) & ~(BIT(SPACE_UNIT_SHIFT) - 1);
     for (unsigned i = 0; i < pool->area_end; i++) {
         const struct area *area = pool->areas[i];
         stats.areas += area && i;
@@ -224,11 +236,21 @@ uint64_t pool_epoch(struct pool *pool)
     return atomic_load(&pool->epoch);
 }
 
+static bool file_takes(struct pool *pool, uint64_t size)
+{
+    if (room_under_limit(pool) < size)
+        return false;
+    if (pool->file_room < size)
+        measure_file_room(pool);
+    return pool->file_room >= size;
+}
+
 static int take_from(struct pool *pool, unsigned number, unsigned shift, uint64_t *location)
 {
-    if (number ? !takes_chunks(pool->areas[number]) : room_under_limit(pool) < BIT(shift))
+    if (!(number ? takes_chunks(pool->areas[number]) : file_takes(pool, BIT(shift))))
         return CBT_E_NO_SPACE;
     TRY(space_take(&pool->areas[number]->space, shift, location));
+    pool->file_room -= number ? 0 : BIT(shift);
     *location |= (uint64_t)number << 56;
     return 0;
 }
@@ -266,6 +288,18 @@ void pool_give(struct pool *pool, unsigned shift, uint64_t location)
     pthread_mutex_unlock(&pool->lock);
 }
 
+static void punch(struct pool *pool, cbt_extent range)
+{
+    allocate_range(pool->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, range.length,
+                   FILE_DATA_START + range.offset);
+}
+
+void pool_blank(struct pool *pool, unsigned shift, uint64_t location)
+{
+    if (!location_area(location))
+        punch(pool, (cbt_extent){location, BIT(shift)});
+}
+
 /* Added areas are not trimmed: the host set their space aside on purpose. */
 bool pool_trim(struct pool *pool)
 {
@@ -279,8 +313,7 @@ bool pool_trim(struct pool *pool)
             space_clear(space);
         more = space_next_stale(space, &range);
         if (more)
-            allocate_range(pool->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, range.length,
-                           FILE_DATA_START + range.offset);
+            punch(pool, range);
         pthread_mutex_unlock(&pool->lock);
     }
     return more;

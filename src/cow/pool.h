@@ -69,6 +69,9 @@ uint64_t pool_explain_doubt(struct pool *pool, int *reason);
 /* When a wait for the pool that starts now counts as a stall. */
 uint64_t pool_deadline(struct pool *pool);
 
+/* Gives a slot's blocks back to the file system, but keeps it taken. */
+void pool_blank(struct pool *pool, unsigned shift, uint64_t location);
+
 /* Gives some freed space back to the file system. True if there is more. */
 bool pool_trim(struct pool *pool);
 

@@ -48,6 +48,8 @@ static int finish_with(struct area *area, int rc, bool writing)
     if (rc)
         error_prepend("pool area '%s'", area->name);
     pthread_mutex_lock(&area->pool->lock);
+    if (writing && rc == CBT_E_NO_SPACE && !area->failed) /* the others deserve a try */
+        pool_note_room(area->pool);
     area->failed |= writing && rc && rc != CBT_E_NO_MEMORY;
     area->pool->next_check = area->failed ? 0 : area->pool->next_check;
     area->users--;
@@ -81,6 +83,7 @@ static int read_file(struct pool *pool, void *buffer, uint64_t length, uint64_t 
 
 static int write_file(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset)
 {
+    raise_to(&pool->areas[0]->through, pool->copying_through);
     int error = write_fully(pool->fd, buffer, length, offset);
     atomic_store(&pool->areas[0]->dirty, true);
     return error ? fail_errno(error, "cannot write the file '" POOL_FILE "'") : 0;
@@ -125,6 +128,7 @@ int pool_write(struct pool *pool, const void *buffer, uint64_t length, uint64_t 
     if (location_area(location)) {
         struct area *area;
         TRY(start_with(pool, location_area(location), &area));
+        raise_to(&area->through, pool->copying_through);
         rc = call_device(area, buffer, length, device_offset(area, location));
         atomic_store(&area->dirty, true);
         finish_with(area, rc, true);
@@ -148,10 +152,11 @@ int pool_write_journal(struct pool *pool, const void *buffer, uint64_t length, u
     return write_file(pool, buffer, length, POOL_HEADER_SIZE + offset);
 }
 
-static void doubt_all(struct pool *pool, int reason)
+static void doubt_all(struct area *area, int reason)
 {
+    struct pool *pool = area->pool;
     atomic_store(&pool->doubt_reason, reason);
-    raise_to(&pool->doubt, atomic_load(&pool->copying_through));
+    raise_to(&pool->doubt, area->through);
     events_want_work(pool->events);
 }
 
@@ -171,7 +176,7 @@ static int sync_area(void *argument)
     }
     /* Before the next round can start, and report a success. */
     if (rc)
-        doubt_all(area->pool, rc);
+        doubt_all(area, rc);
     return rc;
 }
 
@@ -179,7 +184,7 @@ static int join_sync(struct area *area)
 {
     int rc = sync_group_run(&area->syncs, sync_area, area, pool_deadline(area->pool));
     if (rc == CBT_E_TIMEOUT)
-        doubt_all(area->pool, rc);
+        doubt_all(area, rc);
     return rc;
 }
 
@@ -197,7 +202,7 @@ void pool_sync_all(struct pool *pool)
     for (unsigned number = AREA_SLOTS; number--;) {
         pthread_mutex_lock(&pool->lock);
         const struct area *area = pool->areas[number];
-        bool attached = area && (!number || area->device) && !area->leaving;
+        bool attached = area && (!number || (area->device && area->space.used));
         pthread_mutex_unlock(&pool->lock);
         if (attached)
             pool_sync(pool, number);

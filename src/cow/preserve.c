@@ -16,9 +16,11 @@ struct claim {
     struct claim *next;
     const struct run *blocks;
     size_t count;
+    uint64_t deadline; /* it has stalled if it makes no progress by then */
 };
 
 struct preserver {
+    struct claim claim;
     struct cow *cow;
     const struct cow_source *source;
     uint8_t *buffer;
@@ -34,7 +36,7 @@ static struct run chunks_of(const struct cow *cow, struct run blocks)
     return (struct run){blocks.start >> shift, units_for(blocks.end, shift)};
 }
 
-static bool is_claimed(const struct cow *cow, const struct run *blocks, size_t count)
+static const struct claim *find_claim(const struct cow *cow, const struct run *blocks, size_t count)
 {
     for (const struct claim *claim = cow->claims; claim; claim = claim->next) {
         for (size_t i = 0, j = 0; i < count && j < claim->count;) {
@@ -45,25 +47,27 @@ static bool is_claimed(const struct cow *cow, const struct run *blocks, size_t c
             else if (theirs.end <= ours.start)
                 j++;
             else
-                return true;
+                return claim;
         }
     }
-    return false;
+    return NULL;
 }
 
 static int take_claim(struct cow *cow, struct claim *claim)
 {
     int rc = 0;
-    uint64_t deadline = 0;
+    const struct claim *other;
     pthread_mutex_lock(&cow->lock);
-    while (!rc && is_claimed(cow, claim->blocks, claim->count)) {
-        deadline = deadline ? deadline : pool_deadline(cow->env->pool);
-        if (!cond_wait_until(&cow->unclaimed, &cow->lock, deadline))
+    while (!rc && (other = find_claim(cow, claim->blocks, claim->count))) {
+        if (monotonic_ns() > other->deadline)
             rc = fail(CBT_E_TIMEOUT, "another write's copy has stalled");
+        else
+            cond_wait_until(&cow->unclaimed, &cow->lock, other->deadline);
     }
     if (!rc)
         rc = copy_index_prepare(&cow->index);
     if (!rc) {
+        claim->deadline = pool_deadline(cow->env->pool);
         claim->next = cow->claims;
         cow->claims = claim;
     }
@@ -107,7 +111,7 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
 {
     struct run chunks = chunks_of(cow, blocks);
     pthread_mutex_lock(&cow->lock);
-    bool preserved = !is_claimed(cow, &blocks, 1);
+    bool preserved = !find_claim(cow, &blocks, 1);
     for (uint64_t seen = 0; preserved && chunks.start < chunks.end; seen++) {
         struct copy copy;
         unsigned level = level_for(chunks);
@@ -118,7 +122,7 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
         if (seen % NOWAIT_CHUNKS == NOWAIT_CHUNKS - 1) { /* lets other writers in */
             pthread_mutex_unlock(&cow->lock);
             pthread_mutex_lock(&cow->lock);
-            preserved &= !is_claimed(cow, &blocks, 1);
+            preserved &= !find_claim(cow, &blocks, 1);
         }
     }
     pthread_mutex_unlock(&cow->lock);
@@ -179,11 +183,11 @@ static int publish(struct preserver *job)
     int rc = make_nodes(count, &nodes);
     if (!rc)
         rc = sync_added_areas(job);
-    if (!rc) {
-        /* If this fails, recovery may still find entries: their slots stay taken for this run. */
-        job->pending.count = 0;
+    if (!rc)
         rc = journal_append(cow->env->journal, cow->volume, copies, count, job->durable);
-    }
+    /* Even after a failure, slots that the journal may name stay taken for this run. */
+    if (copies->sequence)
+        job->pending.count = 0;
     if (rc) {
         free_nodes(nodes);
         return rc;
@@ -278,6 +282,7 @@ static int preserve_batch(struct preserver *job, struct run *chunks)
     size_t limit = MIN(BATCH_CHUNKS, MAX(1, BATCH_BYTES >> shift));
     size_t count = 0;
     pthread_mutex_lock(&cow->lock);
+    job->claim.deadline = pool_deadline(cow->env->pool);
     for (size_t seen = 0; seen < BATCH_CHUNKS && count < limit && chunks->start < chunks->end;
          seen++) {
         enum need need = plan(cow, job->source->commit_id, chunks->start++, 0, &copies[count]);
@@ -338,10 +343,10 @@ static int preserve_all(struct preserver *job, const struct run *blocks, size_t 
 int cow_preserve(struct cow *cow, const struct cow_source *source, const struct run *blocks,
                  size_t count)
 {
-    struct claim claim = {.blocks = blocks, .count = count};
-    struct preserver job = {.cow = cow, .source = source};
+    struct preserver job = {
+        .claim = {.blocks = blocks, .count = count}, .cow = cow, .source = source};
     uint64_t epoch = barriers_epoch(cow->barriers);
-    TRY(take_claim(cow, &claim));
+    TRY(take_claim(cow, &job.claim));
     pool_note_copying(cow->env->pool, source->commit_id - 1);
 
     int rc = preserve_all(&job, blocks, count);
@@ -351,7 +356,7 @@ int cow_preserve(struct cow *cow, const struct cow_source *source, const struct 
         int synced = pool_sync(cow->env->pool, 0);
         rc = synced ? synced : rc;
     }
-    drop_claim(cow, &claim);
+    drop_claim(cow, &job.claim);
     /* A pass that began meanwhile may have missed these copies. */
     if (barriers_epoch(cow->barriers) != epoch)
         barriers_touch(cow->barriers);

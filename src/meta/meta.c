@@ -108,6 +108,11 @@ static int open_database(struct meta *meta, const char *file, uint64_t limit)
     TRY(mdb_env_get_fd(meta->env, &meta->fd));
     if (fcntl(meta->fd, F_SETFD, FD_CLOEXEC))
         return errno;
+    /*
+     * LMDB takes back a meta page that failed without syncing. Until that is on disk, the next
+     * commit would overwrite pages to which the failed one still points there.
+     */
+    TRY(sync_data(meta->fd));
     MDB_txn *txn;
     TRY(mdb_txn_begin(meta->env, NULL, MDB_RDONLY, &txn));
     error = mdb_dbi_open(txn, NULL, 0, &meta->dbi);

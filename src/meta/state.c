@@ -26,6 +26,7 @@ struct state {
     struct events *events;
     struct state_record record; /* what is known to be durable */
     bool unsure;                /* a write failed, so the file may hold something else */
+    bool found_sealed;
     atomic_uint intent_losses;
 };
 
@@ -69,7 +70,7 @@ static int write_record(int fd, const struct state_record *record)
     return error ? fail_errno(error, "cannot write the file '" STATE_FILE "'") : 0;
 }
 
-static int checksum_file(int fd, uint64_t length, uint32_t *crc)
+static int checksum_file(int fd, uint64_t length, bool rewrite, uint32_t *crc)
 {
     uint8_t *buffer = malloc(READ_SIZE);
     int error = buffer ? 0 : ENOMEM;
@@ -78,15 +79,17 @@ static int checksum_file(int fd, uint64_t length, uint32_t *crc)
         size_t piece = MIN(length - at, READ_SIZE);
         error = read_fully(fd, buffer, piece, at);
         *crc = error ? 0 : checksum(*crc, buffer, piece);
+        if (!error && rewrite)
+            error = write_fully(fd, buffer, piece, at);
     }
     free(buffer);
-    return error;
+    return !error && rewrite ? sync_data(fd) : error;
 }
 
 /* Fills in the database's length and, for a sealed record, its checksum. */
-static int measure_database(int directory, struct state_record *record)
+static int measure_database(int directory, bool rewrite, struct state_record *record)
 {
-    int fd = openat(directory, META_FILE, O_RDONLY | O_CLOEXEC);
+    int fd = openat(directory, META_FILE, (rewrite ? O_RDWR : O_RDONLY) | O_CLOEXEC);
     if (fd < 0 && errno == ENOENT)
         return fail(CBT_E_CORRUPT, "the file '" META_FILE "' is missing");
     struct stat status;
@@ -96,7 +99,7 @@ static int measure_database(int directory, struct state_record *record)
     } else {
         record->meta_length = (uint64_t)status.st_size;
         if (record->sealed)
-            error = checksum_file(fd, record->meta_length, &record->meta_checksum);
+            error = checksum_file(fd, record->meta_length, rewrite, &record->meta_checksum);
     }
     if (fd >= 0)
         close(fd);
@@ -106,7 +109,7 @@ static int measure_database(int directory, struct state_record *record)
 int state_create(int directory, const cbt_guid *store)
 {
     struct state_record record = {.store = *store, .sealed = true};
-    TRY(measure_database(directory, &record));
+    TRY(measure_database(directory, false, &record));
     int fd = openat(directory, STATE_FILE, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd < 0)
         return fail_errno(errno, "cannot create the file '" STATE_FILE "'");
@@ -127,9 +130,10 @@ static int load(struct state *state)
         return fail_errno(error, "cannot read the file '" STATE_FILE "'");
     TRY(state_decode(bytes, &state->record));
 
+    state->found_sealed = state->record.sealed;
     const struct state_record *saved = &state->record;
     struct state_record now = *saved;
-    TRY(measure_database(state->directory, &now));
+    TRY(measure_database(state->directory, false, &now));
     if (now.meta_length < saved->meta_length)
         return fail(CBT_E_CORRUPT, "the file '" META_FILE "' is shorter than it was");
     if (saved->sealed &&
@@ -204,12 +208,12 @@ int state_unseal(struct state *state)
     return finish_update(state, &record);
 }
 
-int state_seal(struct state *state)
+int state_seal(struct state *state, bool suspect)
 {
     struct state_record sealed = state_get(state);
     sealed.sealed = true;
     sealed.intent_lost = false;
-    TRY(measure_database(state->directory, &sealed));
+    TRY(measure_database(state->directory, suspect || !state->found_sealed, &sealed));
     begin_update(state);
     return finish_update(state, &sealed);
 }

@@ -36,8 +36,13 @@ bool state_intent_is_lost(struct state *state);
 
 /* Each of these is durable when it returns 0. The lock they take is a leaf. */
 int state_unseal(struct state *state);
-int state_seal(struct state *state);
 int state_lose_data(struct state *state, uint64_t through);
+
+/*
+ * After a failed sync the page cache can show bytes that the disk lacks. So if a commit has failed
+ * (`suspect`), or an earlier run did not seal, the database is written out again as it is read.
+ */
+int state_seal(struct state *state, bool suspect);
 
 /* Counted: the flag is cleared when each loss has been taken back. */
 int state_lose_intent(struct state *state, int cause);

@@ -97,10 +97,12 @@ bool gate_drain(struct gate *gate, uint64_t deadline)
         if (gate_is_idle(gate))
             return true;
     pthread_mutex_lock(&gate->lock);
-    while (!gate_is_idle(gate) && cond_wait_until(&gate->changed, &gate->lock, deadline))
+    /* Idle once is enough: a writer that counts itself after that is about to back off. */
+    bool idle;
+    while (!(idle = gate_is_idle(gate)) && cond_wait_until(&gate->changed, &gate->lock, deadline))
         continue;
     pthread_mutex_unlock(&gate->lock);
-    return gate_is_idle(gate);
+    return idle || gate_is_idle(gate);
 }
 
 void gate_await_open(struct gate *gate, uint64_t deadline)

@@ -53,23 +53,26 @@ static inline struct gate *tracker_gate(struct tracker *tracker)
     return &tracker->gate;
 }
 
-/*
- * The usual write, inside the gate: true if blocks first..last are now marked and covered. Without
- * `may_mark`, only if they were marked before.
- */
-static inline bool tracker_try_mark(struct tracker *tracker, uint64_t first, uint64_t last,
-                                    bool may_mark)
+enum mark_result {
+    MARK_DONE,     /* marked and covered */
+    MARK_NOT_DONE, /* nothing has changed */
+    MARK_UNCOVERED /* newly marked, but the region has aged meanwhile */
+};
+
+/* The usual write, inside the gate. Without `may_mark`, only for blocks that were marked before. */
+static inline enum mark_result tracker_try_mark(struct tracker *tracker, uint64_t first,
+                                                uint64_t last, bool may_mark)
 {
     _Atomic uint64_t *word = live_map_word(tracker->active, first);
     if (UNLIKELY(!word || first / 64 != last / 64))
-        return false;
+        return MARK_NOT_DONE;
     uint64_t mask = (~UINT64_C(0) >> (63 - (last - first))) << first % 64;
-    if (mask & ~atomic_load(word)) {
-        if (!may_mark || !intent_is_hot(&tracker->intent, first, last))
-            return false;
-        atomic_fetch_or(word, mask);
-    }
-    return intent_is_hot(&tracker->intent, first, last);
+    if (!(mask & ~atomic_load(word)))
+        return intent_is_hot(&tracker->intent, first, last) ? MARK_DONE : MARK_NOT_DONE;
+    if (!may_mark || !intent_is_hot(&tracker->intent, first, last))
+        return MARK_NOT_DONE;
+    atomic_fetch_or(word, mask);
+    return intent_is_hot(&tracker->intent, first, last) ? MARK_DONE : MARK_UNCOVERED;
 }
 
 /* Any write, inside the gate: first cover it, by one of the first two, then mark it. */
