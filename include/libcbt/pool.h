@@ -10,8 +10,7 @@ typedef struct cbt_pool_settings {
     uint32_t struct_size;
     /*
      * How long a write waits for an added area, or for another write's copy or sync; default 30000.
-     * Without CBT_STORE_THREADS, a
-     * write that has already called the stalled device goes on waiting for it.
+     * Without CBT_STORE_THREADS, a write that has called the stalled device goes on waiting for it.
      */
     uint32_t stall_timeout_ms;
     uint64_t file_limit; /* bytes of chunks in the store's own file; default none; 1 disables it */

@@ -31,7 +31,7 @@ static void doom_siblings(cbt_store *store, const struct loss *loss,
         const cbt_volume *volume = store_volume_at(store, i);
         struct checkpoint *sibling = catalog_find(&volume->catalog, checkpoint->id);
         if (sibling && sibling->commit_id == checkpoint->commit_id &&
-            !is_spared(loss, volume, sibling))
+            sibling->commit_id != volume->rollback_target && !is_spared(loss, volume, sibling))
             sibling->doomed = true;
     }
 }

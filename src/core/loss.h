@@ -12,7 +12,10 @@ struct loss {
     bool only_in_use;
 };
 
-/* A realm's checkpoint loses its data on all its volumes. More may be lost if no commit works. */
+/*
+ * A realm's checkpoint loses its data on its other volumes too, except one that is being rolled
+ * back to it. More may be lost if no commit works.
+ */
 int loss_apply(cbt_store *store, const struct loss *loss);
 
 /* Tells the host of one checkpoint's loss, with this thread's error message as the cause. */

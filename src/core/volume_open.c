@@ -345,6 +345,8 @@ static int erase(cbt_volume *volume)
     txn_begin(store->track.meta, &txn);
     /* Recovery would find a loss on a realm's other volumes only through this one. */
     loss_commit_pending(store, &txn);
+    TRY(txn_end(&txn));
+    txn_begin(store->track.meta, &txn);
     txn_delete(&txn, &record);
     txn_delete_prefix(&txn, &owned);
     if (!txn_commit(&txn)) {

@@ -44,8 +44,8 @@ void journal_free(struct journal *journal);
 
 /*
  * Gives the copies their sequences and writes their entries; the caller syncs. With `durable`, they
- * are not folded before that sync. After a failure, recovery may find those whose sequence is not
- * 0.
+ * are not folded before that sync. After a failure, recovery may still find those that were given a
+ * sequence.
  */
 int journal_append(struct journal *journal, uint32_t volume, struct copy *copies, size_t count,
                    bool durable);

@@ -130,7 +130,8 @@ int pool_write(struct pool *pool, const void *buffer, uint64_t length, uint64_t 
         TRY(start_with(pool, location_area(location), &area));
         raise_to(&area->through, pool->copying_through);
         rc = call_device(area, buffer, length, device_offset(area, location));
-        atomic_store(&area->dirty, true);
+        if (!rc)
+            atomic_store(&area->dirty, true);
         finish_with(area, rc, true);
     } else {
         rc = write_file(pool, buffer, length, FILE_DATA_START + location);
