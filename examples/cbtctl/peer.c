@@ -11,10 +11,16 @@
 
 enum { PIPE_SIZE = 1 << 20, LINGER_MS = 3000, LINGER_STEP_MS = 5 };
 
-static bool is_same_store(const char *one, const char *other)
+static int check_into(const char *into, const char *store)
 {
     struct stat a, b;
-    return !stat(one, &a) && !stat(other, &b) && a.st_dev == b.st_dev && a.st_ino == b.st_ino;
+    if (stat(into, &a)) {
+        int rc = fail_errno("--into %s", into);
+        return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
+    }
+    if (!stat(store, &b) && a.st_dev == b.st_dev && a.st_ino == b.st_ino)
+        return fail(CBT_E_INVALID, "--into names the store that is being replicated");
+    return 0;
 }
 
 static int spawn(const struct job *job, int input, int output, pid_t *peer)
@@ -46,15 +52,16 @@ static int spawn(const struct job *job, int input, int output, pid_t *peer)
 int peer_start(struct job *job, pid_t *peer)
 {
     const char *into = job_option(job, "into");
-    if (into && is_same_store(into, job->store_path))
-        return fail(CBT_E_INVALID, "--into names the store that is being replicated");
+    int rc = into ? check_into(into, job->store_path) : 0;
+    if (rc)
+        return rc;
     int to[2], from[2];
     if (pipe2(to, O_CLOEXEC) || pipe2(from, O_CLOEXEC))
         return fail_errno("cannot make a pipe");
     fcntl(to[1], F_SETPIPE_SZ, PIPE_SIZE); /* only for speed */
     job->fds[FD_TO_PEER] = to[1];
     job->fds[FD_FROM_PEER] = from[0];
-    int rc = spawn(job, to[0], from[1], peer);
+    rc = spawn(job, to[0], from[1], peer);
     close(to[0]);
     close(from[1]);
     return rc;

@@ -89,6 +89,21 @@ test_a_rollback_that_fails_leaves_the_volume_unserved_until_it_is_finished() {
     equal v old.img
 }
 
+test_a_half_written_disk_can_be_accepted() {
+    new_volume s v 4M
+    start_server s
+    cbtctl checkpoint s v a
+    io v 'write 0 4M'
+    cbtctl checkpoint s v b
+    backup v b
+    cbtctl pool s --limit 6M
+    exits 1 . cbtctl rollback s v a
+    cbtctl accept s v
+    cbtctl checkpoint s v c
+    backup v c b
+    backup_is c s-v.img
+}
+
 test_a_full_pool_costs_the_checkpoint_and_not_the_write() {
     new_volume s v 4M
     cbtctl pool s --limit 1M --stall-timeout 5

@@ -222,6 +222,23 @@ test_a_frozen_volume_refuses_writes_while_a_checkpoint_has_data() {
     io v 'write 0 4k'
 }
 
+test_an_image_opened_with_o_direct_takes_any_alignment() {
+    local commands=('write -P 1 1001 3000' 'write -z 5 7' 'write -P 2 65000 1048')
+    new_store s
+    # Not every tmpfs has O_DIRECT. The file is nameless at once, and lasts while we hold it.
+    local image
+    image=$(mktemp -p "$build")
+    exec {held}<>"$image"
+    rm "$image"
+    ln -s "/proc/$BASHPID/fd/$held" v.img
+    head -c 66048 /dev/urandom | tee model.img >v.img
+    cbtctl add s v v.img --direct
+    start_server s
+    io v "${commands[@]}"
+    run_io model.img "${commands[@]}"
+    equal v model.img
+}
+
 test_a_thousand_volumes_work_within_the_usual_descriptor_limit() {
     local i
     ulimit -n 1024

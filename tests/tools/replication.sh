@@ -114,6 +114,7 @@ test_replicate_sends_changes_and_prunes() {
     local round
     new_volume s v 4M
     new_store t
+    exits 1 'cbtctl init' cbtctl replicate s v --job j --into nowhere
     exits 1 'being replicated' cbtctl replicate s v --job j --into s
     holds_that '.steps[0] | .full and .full_reason != null' replicate s v --job j --into t --keep 2
     start_server s
@@ -194,6 +195,25 @@ test_a_rotten_replica_is_found_and_repaired() {
     same '[{"offset":1048576,"length":65536}]' "$(jq -c .ranges out)"
     cbtctl verify-replica s v --into t --target copy --repair
     cmp s-v.img t-copy.img
+}
+
+test_replication_goes_on_after_either_store_is_rebuilt() {
+    local image
+    new_volume s v 1M
+    new_store t
+    cbtctl replicate s v --job j --into t
+    cbtctl rebuild s --force
+    flip_byte s-v.img 5
+    cbtctl add s v s-v.img
+    exits 1 '--force' cbtctl replicate s v --job j --into t
+    cbtctl replicate s v --job j --into t --force
+    image=$(replica_image t v)
+    cmp s-v.img "$image"
+    cbtctl rebuild t --force
+    flip_byte "$image" 9
+    cbtctl add t v "$image"
+    holds_that '.steps[-1].full' replicate s v --job j --into t
+    cmp s-v.img "$image"
 }
 
 test_a_moved_disk_carries_on_its_chain() {

@@ -15,6 +15,8 @@ test_an_image_checkpoint_serves_as_a_template() {
     cbtctl checkpoint s gold v1
     cbtctl add s clone --storage plain --template gold@v1
     exits 1 . cbtctl add s bad --storage plain --template nope@v1
+    new_store t
+    exits 1 'no .*gold|No such' cbtctl add t far --storage plain --template gold@v1 --template-store s
     same gold@v1 "$(query '.volumes[0].template' list s)"
     start_server s
     io gold 'write 0 4M'
@@ -64,6 +66,12 @@ test_objects_can_be_fetched_after_a_rebuild() {
     cbtctl rebuild s
     cbtctl fetch v@a saved.img --store s
     cmp saved.img data.img
+    object_volume v dedup
+    start_server s
+    same 0+4194304:3 "$(map_of v)"
+    fill v again.img
+    cbtctl gc s
+    equal v again.img
 }
 
 run_tests

@@ -157,7 +157,7 @@ const struct command store_commands[] = {
      .operands = "",
      .summary = "Make a store.",
      .details = "STORE is a directory that holds the tracking and the checkpoint data of any "
-                "number of volumes. It must be new or empty.",
+                "number of volumes. It is made if it does not exist.",
      .options = OPTIONS({"runtime-dir", "DIR",
                          "A tmpfs for the live maps, which keep tracking exact when a server is "
                          "killed. Default: /dev/shm."}),

@@ -100,7 +100,15 @@ static int run_remove(struct job *job)
 
 static int run_resize(struct job *job)
 {
-    int rc = cbt_volume_resize(job->handle, job_size(job->operands[1]));
+    char lost[SIZE_TEXT];
+    uint64_t size = job_size(job->operands[1]);
+    cbt_volume_info before = {.struct_size = sizeof before};
+    int rc = cbt_volume_get_info(job->handle, &before);
+    if (!rc)
+        rc = cbt_volume_resize(job->handle, size);
+    if (!rc && size < before.size)
+        job_note(job, "the last %s of the disk were cut off",
+                 size_format(before.size - size, lost));
     if (!rc && volume_clients(job->volume))
         job_note(job, "NBD clients see the new size when they next connect");
     return rc;

@@ -9,7 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
+#include <sys/stat.h>
 
 struct host {
     cbt_store *store;
@@ -23,11 +23,11 @@ struct host {
 static int open_store(struct host *host)
 {
     char link[PATH_MAX + sizeof RUNTIME_LINK];
-    char target[PATH_MAX] = "";
+    struct stat status;
     snprintf(link, sizeof link, "%s/" RUNTIME_LINK, host->path);
     cbt_store_options options = {.struct_size = sizeof options, .flags = CBT_STORE_THREADS};
-    if (readlink(link, target, sizeof target - 1) > 0)
-        options.runtime_dir = target;
+    if (!lstat(link, &status))
+        options.runtime_dir = link;
     cbt_store_stats stats = {.struct_size = sizeof stats};
     int rc = cbt_store_open(host->path, &options, &host->store);
     if (!rc && !cbt_store_get_stats(host->store, &stats))

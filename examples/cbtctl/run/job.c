@@ -113,9 +113,12 @@ const char *error_advice(const struct command *command, int code)
         {CBT_E_DELETED, NULL, "choose another id, or free old ones with 'cbtctl prune-history'"},
         {CBT_E_NO_DATA, NULL, "'cbtctl history' says when the data went; take a new checkpoint"},
         {CBT_E_FROZEN, NULL, "'cbtctl drop-data' on its checkpoints lets it be written again"},
+        {CBT_E_NO_SPACE, "resize", "the size is unchanged: choose a smaller one"},
         {CBT_E_NO_SPACE, NULL, "'cbtctl status' shows what pins space"},
         {CBT_E_UNFINISHED, NULL,
-         "run that command again to finish it, or keep the disk as it is with 'cbtctl accept'"},
+         "run the interrupted command again; 'cbtctl abandon' undoes a receive or import, and "
+         "'cbtctl accept' keeps the disk as it is"},
+        {CBT_E_DIVERGED, "verify-replica", "'cbtctl replicate --force --repair' mends both"},
         {CBT_E_DIVERGED, NULL, "--force rolls the receiver back, which loses what it has written"},
     };
     for (size_t i = 0; i < COUNT(table); i++)
