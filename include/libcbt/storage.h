@@ -4,8 +4,9 @@
  * log that wraps any device.
  *
  * The rules in cbt.h hold here too. Besides, any call that reaches a pool can return
- * CBT_E_TIMEOUT, CBT_E_TRANSPORT, CBT_E_PERMISSION, CBT_E_VERSION, or CBT_E_UNSUPPORTED if the
- * library was built without RADOS. The library starts no threads, but librados does.
+ * CBT_E_TIMEOUT, CBT_E_TRANSPORT, CBT_E_PERMISSION, CBT_E_VERSION, or CBT_E_UNSUPPORTED if
+ * RADOS was left out of the build or librados is not installed. The library starts no threads, but
+ * librados does.
  */
 #ifndef LIBCBT_STORAGE_H
 #define LIBCBT_STORAGE_H

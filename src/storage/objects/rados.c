@@ -14,7 +14,9 @@ int rados_objects_open(const struct place *place, struct objects **objects)
 
 #include "storage/util/files.h"
 
+#include <dlfcn.h>
 #include <errno.h>
+#include <pthread.h>
 #include <rados/librados.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -23,6 +25,59 @@ int rados_objects_open(const struct place *place, struct objects **objects)
 #define NAMESPACE "libcbt"
 /* Requests that queued behind one that timed out fail with it, rather than each wait in turn. */
 #define REST_MS 250
+
+#define LIBRARY "librados.so.2"
+#define EACH_CALL(DO)                                                                              \
+    DO(aio_create_completion2)                                                                     \
+    DO(aio_get_return_value)                                                                       \
+    DO(aio_read)                                                                                   \
+    DO(aio_release)                                                                                \
+    DO(aio_wait_for_complete)                                                                      \
+    DO(aio_write_op_operate)                                                                       \
+    DO(conf_read_file)                                                                             \
+    DO(conf_set)                                                                                   \
+    DO(connect)                                                                                    \
+    DO(create)                                                                                     \
+    DO(create_write_op)                                                                            \
+    DO(ioctx_create)                                                                               \
+    DO(ioctx_destroy)                                                                              \
+    DO(ioctx_pool_requires_alignment2)                                                             \
+    DO(ioctx_set_namespace)                                                                        \
+    DO(nobjects_list_close)                                                                        \
+    DO(nobjects_list_next)                                                                         \
+    DO(nobjects_list_open)                                                                         \
+    DO(release_write_op)                                                                           \
+    DO(shutdown)                                                                                   \
+    DO(write_op_remove)                                                                            \
+    DO(write_op_write)                                                                             \
+    DO(write_op_write_full)
+
+/* It is loaded on first use, as it brings two dozen libraries that most hosts never need. */
+#define DECLARE(name) __typeof__(&rados_##name) name; /* NOLINT: a member has no parentheses */
+static struct {
+    EACH_CALL(DECLARE)
+} rados;
+static char load_failure[256];
+
+static void find_symbol(void *library, const char *name, void *pointer)
+{
+    void *address = dlsym(library, name);
+    if (!address)
+        snprintf(load_failure, sizeof load_failure, LIBRARY " is too old to have %s", name);
+    memcpy(pointer, &address, sizeof address);
+}
+
+/* It is never unloaded: its threads and exit handlers can outlive a connection. */
+static void load_library(void)
+{
+    void *library = dlopen(LIBRARY, RTLD_NOW | RTLD_LOCAL);
+    if (!library) {
+        snprintf(load_failure, sizeof load_failure, "%s", dlerror());
+        return;
+    }
+#define FIND(name) find_symbol(library, "rados_" #name, &rados.name);
+    EACH_CALL(FIND)
+}
 
 struct cluster {
     struct objects base;
@@ -63,19 +118,19 @@ static int admit(struct cluster *self)
 
 static int await(rados_completion_t completion)
 {
-    rados_aio_wait_for_complete(completion);
-    int result = rados_aio_get_return_value(completion);
-    rados_aio_release(completion);
+    rados.aio_wait_for_complete(completion);
+    int result = rados.aio_get_return_value(completion);
+    rados.aio_release(completion);
     return result;
 }
 
 static int begin_read(struct cluster *self, struct object_read *read, rados_completion_t *done)
 {
-    ST_TRY(check(self, rados_aio_create_completion2(NULL, NULL, done), "read", read->name));
+    ST_TRY(check(self, rados.aio_create_completion2(NULL, NULL, done), "read", read->name));
     int result =
-        rados_aio_read(self->io, read->name, *done, read->buffer, read->length, read->offset);
+        rados.aio_read(self->io, read->name, *done, read->buffer, read->length, read->offset);
     if (result < 0)
-        rados_aio_release(*done);
+        rados.aio_release(*done);
     return check(self, result, "read", read->name);
 }
 
@@ -103,14 +158,14 @@ static int cluster_read(struct objects *objects, struct object_read *reads, size
 static int submit(struct cluster *self, rados_write_op_t operation, const char *name,
                   rados_completion_t *done)
 {
-    int result = rados_aio_create_completion2(NULL, NULL, done);
+    int result = rados.aio_create_completion2(NULL, NULL, done);
     if (result >= 0) {
-        result = rados_aio_write_op_operate(operation, self->io, *done, name, NULL,
+        result = rados.aio_write_op_operate(operation, self->io, *done, name, NULL,
                                             LIBRADOS_OPERATION_FULL_TRY);
         if (result < 0)
-            rados_aio_release(*done);
+            rados.aio_release(*done);
     }
-    rados_release_write_op(operation);
+    rados.release_write_op(operation);
     return check(self, result, "write", name);
 }
 
@@ -123,7 +178,7 @@ static int add_part(rados_write_op_t operation, const struct upload *upload, cbt
     int rc = bytes ? st_read(upload->fd, upload->name, bytes, part.length, part.offset, NULL)
                    : st_no_memory();
     if (!rc)
-        rados_write_op_write(operation, bytes, part.length, part.offset);
+        rados.write_op_write(operation, bytes, part.length, part.offset);
     free(bytes);
     return rc;
 }
@@ -132,11 +187,11 @@ static int add_part(rados_write_op_t operation, const struct upload *upload, cbt
 static int cluster_begin_upload(struct objects *objects, struct upload *upload)
 {
     ST_TRY(admit(cluster_of(objects)));
-    rados_write_op_t operation = rados_create_write_op();
+    rados_write_op_t operation = rados.create_write_op();
     for (size_t i = 0; i < sizeof upload->parts / sizeof *upload->parts; i++) {
         int rc = add_part(operation, upload, upload->parts[i]);
         if (rc) {
-            rados_release_write_op(operation);
+            rados.release_write_op(operation);
             return rc;
         }
     }
@@ -154,8 +209,8 @@ static int cluster_replace(struct objects *objects, const char *name, const void
     struct cluster *self = cluster_of(objects);
     rados_completion_t done;
     ST_TRY(admit(self));
-    rados_write_op_t operation = rados_create_write_op();
-    rados_write_op_write_full(operation, data, length);
+    rados_write_op_t operation = rados.create_write_op();
+    rados.write_op_write_full(operation, data, length);
     ST_TRY(submit(self, operation, name, &done));
     return check(self, await(done), "write", name);
 }
@@ -165,8 +220,8 @@ static int cluster_remove(struct objects *objects, const char *name)
     struct cluster *self = cluster_of(objects);
     rados_completion_t done;
     ST_TRY(admit(self));
-    rados_write_op_t operation = rados_create_write_op();
-    rados_write_op_remove(operation);
+    rados_write_op_t operation = rados.create_write_op();
+    rados.write_op_remove(operation);
     ST_TRY(submit(self, operation, name, &done));
     int result = await(done);
     return result == -ENOENT ? 0 : check(self, result, "remove", name);
@@ -186,13 +241,13 @@ static int cluster_list(struct objects *objects, const char *prefix, object_name
     const char *name;
     int rc = 0, result;
     ST_TRY(admit(self));
-    ST_TRY(check(self, rados_nobjects_list_open(self->io, &listing), "list", NAMESPACE));
-    while (!rc && (result = rados_nobjects_list_next(listing, &name, NULL, NULL)) != -ENOENT) {
+    ST_TRY(check(self, rados.nobjects_list_open(self->io, &listing), "list", NAMESPACE));
+    while (!rc && (result = rados.nobjects_list_next(listing, &name, NULL, NULL)) != -ENOENT) {
         rc = check(self, result, "list", NAMESPACE);
         if (!rc && strlen(name) < OBJECT_NAME_SIZE && strncmp(name, prefix, strlen(prefix)) == 0)
             rc = visit(user, name);
     }
-    rados_nobjects_list_close(listing);
+    rados.nobjects_list_close(listing);
     return rc;
 }
 
@@ -200,15 +255,15 @@ static void cluster_close(struct objects *objects)
 {
     struct cluster *self = cluster_of(objects);
     if (self->io)
-        rados_ioctx_destroy(self->io);
+        rados.ioctx_destroy(self->io);
     if (self->handle)
-        rados_shutdown(self->handle);
+        rados.shutdown(self->handle);
     free(self);
 }
 
 static int set_option(struct cluster *self, const char *option, const char *value)
 {
-    return check(self, rados_conf_set(self->handle, option, value), "set", option);
+    return check(self, rados.conf_set(self->handle, option, value), "set", option);
 }
 
 static int configure(struct cluster *self, const struct place *place)
@@ -217,7 +272,7 @@ static int configure(struct cluster *self, const struct place *place)
     char seconds[16];
     ST_TRY(set_option(self, "log_to_stderr", "false"));
     ST_TRY(set_option(self, "err_to_stderr", "false"));
-    ST_TRY(check(self, rados_conf_read_file(self->handle, path), "read the configuration",
+    ST_TRY(check(self, rados.conf_read_file(self->handle, path), "read the configuration",
                  path ? path : "ceph.conf"));
     /* Some releases take only whole seconds, and 0 would mean no limit. */
     snprintf(seconds, sizeof seconds, "%u", (place->timeout_ms - 1) / 1000 + 1);
@@ -229,13 +284,13 @@ static int configure(struct cluster *self, const struct place *place)
 static int join_cluster(struct cluster *self, const struct place *place)
 {
     int aligned = 0;
-    ST_TRY(check(self, rados_create(&self->handle, place->user), "connect as", place->user));
+    ST_TRY(check(self, rados.create(&self->handle, place->user), "connect as", place->user));
     ST_TRY(configure(self, place));
-    ST_TRY(check(self, rados_connect(self->handle), "connect as", place->user));
+    ST_TRY(check(self, rados.connect(self->handle), "connect as", place->user));
     ST_TRY(
-        check(self, rados_ioctx_create(self->handle, self->pool, &self->io), "open", self->pool));
-    rados_ioctx_set_namespace(self->io, NAMESPACE);
-    ST_TRY(check(self, rados_ioctx_pool_requires_alignment2(self->io, &aligned), "examine",
+        check(self, rados.ioctx_create(self->handle, self->pool, &self->io), "open", self->pool));
+    rados.ioctx_set_namespace(self->io, NAMESPACE);
+    ST_TRY(check(self, rados.ioctx_pool_requires_alignment2(self->io, &aligned), "examine",
                  self->pool));
     if (aligned)
         return st_fail(CBT_E_UNSUPPORTED, "pool '%s' is erasure-coded and allows no overwrites",
@@ -249,6 +304,11 @@ int rados_objects_open(const struct place *place, struct objects **objects)
         cluster_read,   cluster_begin_upload, cluster_end_upload, cluster_replace,
         cluster_remove, cluster_settle,       cluster_list,       cluster_close,
     };
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, load_library);
+    if (*load_failure)
+        return st_fail(CBT_E_UNSUPPORTED, "pool '%s' needs librados: %s", place->pool,
+                       load_failure);
     struct cluster *self = calloc(1, sizeof *self);
     if (!self)
         return st_no_memory();
