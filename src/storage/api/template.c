@@ -133,6 +133,8 @@ void template_describe(cbt_storage *storage, const struct stack *stack, struct v
     const struct place *there = &origin->place;
     label->origin_is_near = *here->pool ? *there->pool && !strcmp(here->config, there->config)
                                         : !strcmp(there->directory, storage->directory);
+    if (label->origin_is_near)
+        *origin->place.directory = *origin->place.config = 0;
 }
 
 struct hold_sweep {

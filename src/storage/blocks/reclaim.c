@@ -54,10 +54,7 @@ static int search(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_
     return 0;
 }
 
-/*
- * Turns an item into what must be appended to keep its live parts, if it has any.
- * Unreferenced content is forgotten here, so from now on a write of it stores a new copy.
- */
+/* Turns an item into what must be appended to keep its live parts, and forgets dead content. */
 static int keep_live_parts(struct blocks *blocks, struct item *item, bool *live)
 {
     struct version version = {0};
@@ -152,7 +149,8 @@ static int gather(void *user, const struct item *item)
 static int doom(struct blocks *blocks, uint64_t segment, uint64_t reverts)
 {
     struct occupancy occupancy;
-    /* A revert has brought back what was forgotten above, so the segment needs another turn. */
+    /* A revert has brought back versions that had been dropped, so the segment needs another turn.
+     */
     if (blocks->reverts != reverts)
         return 0;
     ST_TRY(occupancy_next(blocks->index, segment, &occupancy));
@@ -176,7 +174,7 @@ static int reclaim(struct blocks *blocks, uint64_t segment)
     evacuation.buffer = malloc(MOVE_BYTES + BLOCK_SIZE_MAX);
     if (!evacuation.buffer)
         return st_no_memory();
-    int rc = spool_scan(blocks->spool, from, to, 0, gather, &evacuation);
+    int rc = spool_scan(blocks->spool, from, to, SCAN_LENIENT, gather, &evacuation);
     if (!rc)
         rc = move_items(&evacuation);
     free(evacuation.buffer);

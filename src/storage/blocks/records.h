@@ -42,7 +42,7 @@ int history_set(struct index *index, uint32_t volume, uint64_t block, bool marke
 /* Moves *block to the first marked one from there on, or to NO_BLOCK. */
 int history_next(struct index *index, uint32_t volume, uint64_t *block);
 
-/* With no references it stays, and can be taken up again, until its segment is reclaimed. */
+/* With no references it stays until its segment is reclaimed, but a write stores a new copy. */
 struct content {
     uint64_t segment;
     uint32_t offset;

@@ -68,7 +68,7 @@ static int needs_payload(const struct batch *batch, size_t index, const bool *ca
         if (carried[i] && same_check(&batch->entries[i], entry))
             return 0;
     ST_TRY(content_get(batch->disk->blocks->index, entry->check, &content));
-    *needed = !content.length;
+    *needed = !content.references;
     return 0;
 }
 

@@ -63,8 +63,10 @@ static int examine(struct recovery *recovery, struct objects *objects, uint64_t 
     if (rc)
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
     rc = segment_decode_header(&header, recovery->bytes, recovery->name);
+    /* A header lies within one sector, so a power cut leaves it whole or leaves zeros. */
+    bool torn = objects != recovery->config->objects || st_all_zero(recovery->bytes, SLOT_SIZE);
     if (rc)
-        return rc == CBT_E_CORRUPT ? 0 : rc;
+        return rc == CBT_E_CORRUPT && torn ? 0 : rc;
     if (position_before(recovery->durable, header.durable))
         recovery->durable = header.durable;
     struct position from = {.segment = segment};
