@@ -27,3 +27,18 @@ storage_test(model BOTH LINK cbt_test_model)
 storage_test(volumes BOTH)
 storage_test(templates BOTH)
 storage_test(log BOTH)
+storage_test(crash BOTH SOURCES workload.c LINK cbt_sim)
+storage_test(threads BOTH LABELS threads)
+storage_test(space)
+storage_test(damage)
+storage_test(fixtures)
+target_compile_definitions(storage_fixtures PRIVATE FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
+if(with_rados)
+    storage_test(rados)
+    cbt_test_needs_ceph(storage_rados)
+endif()
+
+cbt_add_fuzzer(fuzz_storage_documents SOURCES fuzz_documents.c LINK cbt-storage_objects
+    RUNS 10000 MAX_LEN 2048)
+cbt_add_fuzzer(fuzz_storage_segments SOURCES fuzz_segments.c
+    LINK cbt_storage_rig cbt-storage_objects RUNS 600 MAX_LEN 1024)

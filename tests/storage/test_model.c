@@ -9,7 +9,6 @@
 struct factory {
     uint8_t kind;
     bool logged;
-    bool templated;
     uint32_t block_size;
     unsigned volumes;
 
@@ -28,18 +27,15 @@ static struct volume_label *label_of(struct factory *factory, const char *name)
         snprintf(label->name, sizeof label->name, "%s", name);
         label->kind = factory->kind;
         label->block_size = factory->block_size;
-        label->origin.kind = factory->templated ? ORIGIN_EXTERNAL : ORIGIN_NONE;
         assert_ok(st_guid_new(&label->guid));
     }
     return label;
 }
 
-/* The model's disk starts as zeros, so a template's bytes must be hidden, and stay so. */
 static cbt_device *open_blocks(struct factory *factory, struct volume_label *label, uint64_t size,
                                bool create)
 {
-    const uint64_t template_size = 100001;
-    cbt_device *device, *template_device = NULL;
+    cbt_device *device;
     cbt_storage_usage usage = {0};
     /* The driver has closed the volume; with no other, the index can be closed too. */
     if (factory->volumes == 1) {
@@ -47,19 +43,9 @@ static cbt_device *open_blocks(struct factory *factory, struct volume_label *lab
         assert_ok(blocks_open(&factory->config, false, &factory->blocks));
     }
     assert_ok(blocks_compact(factory->blocks, NULL, NULL, &usage));
-    if (factory->templated) {
-        uint8_t *bytes = pattern(1, template_size);
-        assert_ok(cbt_device_open_memory(template_size, &template_device));
-        assert_ok(cbt_device_write(template_device, bytes, template_size, 0, 0, NULL));
-        free(bytes);
-    }
     if (create)
-        assert_ok(blocks_add_volume(factory->blocks, size, template_device ? template_size : 0,
-                                    &label->number));
-    assert_ok(blocks_open_device(factory->blocks, label, template_device, &device));
-    if (create && template_device)
-        assert_ok(cbt_device_zero(device, size, 0, 0, NULL));
-    cbt_device_close(template_device);
+        assert_ok(blocks_add_volume(factory->blocks, size, 0, &label->number));
+    assert_ok(blocks_open_device(factory->blocks, label, NULL, &device));
     return device;
 }
 
@@ -113,7 +99,7 @@ static void finish(struct factory *factory)
     rig_free(factory->rig);
 }
 
-static void run(uint8_t kind, bool logged, bool templated)
+static void run(uint8_t kind, bool logged)
 {
     static const uint32_t block_sizes[] = {4096, 512, 16384};
     uint64_t seed = test_seed();
@@ -122,7 +108,6 @@ static void run(uint8_t kind, bool logged, bool templated)
         struct place place;
         *factory = (struct factory){.kind = kind,
                                     .logged = logged,
-                                    .templated = templated,
                                     .block_size = block_sizes[(seed + i) % 3],
                                     .volumes = (seed + i) % 2 ? 1 : 2,
                                     .rig = rig_new()};
@@ -153,19 +138,17 @@ static void run(uint8_t kind, bool logged, bool templated)
         run(__VA_ARGS__);                                                                          \
     }
 
-MODEL_TEST(dedup_matches_the_model, CBT_STORAGE_DEDUP, false, false)
-MODEL_TEST(plain_matches_the_model, CBT_STORAGE_PLAIN, false, false)
-MODEL_TEST(a_hidden_template_never_shows, CBT_STORAGE_PLAIN, false, true)
-MODEL_TEST(a_log_over_dedup_matches_the_model, CBT_STORAGE_DEDUP, true, false)
-MODEL_TEST(a_log_over_plain_matches_the_model, CBT_STORAGE_PLAIN, true, false)
-MODEL_TEST(a_log_over_an_image_matches_the_model, CBT_STORAGE_IMAGE, true, false)
+MODEL_TEST(dedup_matches_the_model, CBT_STORAGE_DEDUP, false)
+MODEL_TEST(plain_matches_the_model, CBT_STORAGE_PLAIN, false)
+MODEL_TEST(a_log_over_dedup_matches_the_model, CBT_STORAGE_DEDUP, true)
+MODEL_TEST(a_log_over_plain_matches_the_model, CBT_STORAGE_PLAIN, true)
+MODEL_TEST(a_log_over_an_image_matches_the_model, CBT_STORAGE_IMAGE, true)
 
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(dedup_matches_the_model),
         cmocka_unit_test(plain_matches_the_model),
-        cmocka_unit_test(a_hidden_template_never_shows),
         cmocka_unit_test(a_log_over_dedup_matches_the_model),
         cmocka_unit_test(a_log_over_plain_matches_the_model),
         cmocka_unit_test(a_log_over_an_image_matches_the_model),
