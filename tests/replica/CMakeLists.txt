@@ -8,13 +8,17 @@ foreach(name chain damage faults fixtures hold random rbd receive replicate send
 endforeach()
 target_compile_definitions(replica_fixtures PRIVATE FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
 
+cbt_add_test(replica_allocation SOURCES test_allocation.c LINK cbt_replica_support)
+target_link_options(replica_allocation PRIVATE
+    LINKER:--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=posix_memalign)
 cbt_add_test(replica_crash SOURCES test_crash.c LINK cbt_replica_support cbt_sim)
 cbt_add_test(replica_threads SOURCES test_threads.c LINK cbt_replica_support LABELS threads)
 # A sanitizer's own memory would be measured too.
 cbt_add_test(replica_memory SOURCES test_memory.c LINK cbt_replica_support LABELS tools)
 cbt_add_test(replica_ceph SOURCES test_ceph.c LINK cbt_replica_support)
 cbt_test_needs_ceph(replica_ceph)
-cbt_add_fuzzer(fuzz_replica SOURCES fuzz_decoders.c LINK cbt_replica_support RUNS 3000)
+cbt_add_fuzzer(fuzz_replica_decoders SOURCES fuzz_decoders.c LINK cbt_replica_support)
+cbt_add_fuzzer(fuzz_replica_calls SOURCES fuzz_calls.c LINK cbt_replica_support RUNS 800)
 
 add_executable(replica_make_fixtures make_fixtures.c)
 cbt_target_defaults(replica_make_fixtures)

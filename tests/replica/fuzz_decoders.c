@@ -1,130 +1,93 @@
-/*
- * Everything that reads from a transport: streams of both formats, exports, the receiver's side of
- * a session and the sender's. The first byte picks which, and whether checksums are made right
- * first.
- */
+/* The decoders of both stream formats by themselves, which is far quicker than fuzz_calls.c. */
 #include "fuzz/fuzz.h"
 #include "history.h"
+#include "replica/rbd.h"
+#include "replica/transport.h"
 
-#include <stdlib.h>
+static struct piece piece;
 
-enum { RECEIVE, IMPORT, SERVE, STEP, TOKEN, TARGETS };
-#define KEEP_CHECKSUMS 0x80
-
-/* Its blocks are large, so that absurd sizes stay cheap. */
-#define FUZZ_BLOCK (1U << 20)
-
-static struct pair *pair;
-static struct wire first_stream;
-
-static void seed(uint8_t target, struct wire wire)
+static void seed(struct wire wire)
 {
-    struct wire input = {0};
-    wire_append(&input, &target, 1);
-    wire_append(&input, wire.bytes, wire.length);
-    fuzz_seed(input.bytes, input.length);
-    wire_free(&input);
+    fuzz_seed(wire.bytes, wire.length);
     wire_free(&wire);
-}
-
-static void clean_up(void)
-{
-    wire_free(&first_stream);
-    pair_free(pair);
 }
 
 void fuzz_prepare(void)
 {
-    pair = history_pair();
-    require(!atexit(clean_up));
-    cbt_volume *source = pair->source.volume;
-    const cbt_send_options compressed = {.flags = CBT_COMPRESS}, rbd = {.format = CBT_FORMAT_RBD};
-    first_stream = wire_send(source, NULL, "one", compressed);
-    struct wire session = history_record_session(pair), replies = {0}, token = {0};
-    struct host fresh;
-    pair_add_host(pair, &fresh, "fresh", HISTORY_SIZE);
-    assert_ok(wire_serve(session, &fresh, &replies));
-    assert_ok(host_close(&fresh));
-    wire_append(&token, "cbt1-00", 7);
-
-    seed(RECEIVE, wire_send(source, NULL, "two", compressed));
-    seed(RECEIVE, wire_send(source, "one", "two", (cbt_send_options){0}));
-    seed(RECEIVE | KEEP_CHECKSUMS, wire_send(source, "one", "two", compressed));
-    seed(RECEIVE, wire_send(source, "one", "two", rbd));
-    seed(IMPORT, wire_export(source));
-    seed(SERVE, session);
-    seed(STEP, replies);
-    seed(TOKEN, token);
-}
-
-static int release(void *user, const cbt_hold_info *hold)
-{
-    return cbt_hold_release(user, hold->id, NULL, hold->name);
-}
-
-static void feed_receiver(int target, struct wire input)
-{
-    struct host host = {.store = pair->replica.store, .count = 1};
-    cbt_volume_options options = {.struct_size = sizeof options, .block_size = FUZZ_BLOCK};
-    cbt_device *device = memory_device_new(HISTORY_SIZE + 1000);
-    assert_ok(cbt_volume_open(host.store, "fuzzed", device, &options, &host.volumes[0]));
-    cbt_volume *volume = host.volumes[0];
-    struct wire replies = {0};
-    if (target == RECEIVE) {
-        assert_ok(wire_receive(first_stream, volume, 0));
-        struct disk before = disk_of(volume, "one");
-        if (wire_receive(input, volume, 0)) {
-            assert_ok(cbt_receive_abandon(volume, NULL, NULL));
-            require(disk_matches(before, volume, NULL));
-        }
-        require(disk_matches(before, volume, "one"));
-        disk_free(&before);
-    } else if (target == IMPORT) {
-        require(!wire_import(input, volume) || !*checkpoints_of(volume));
-    } else {
-        (void)wire_serve(input, &host, &replies);
+    struct pair *pair = history_pair();
+    const cbt_send_options options[] = {{0}, {.flags = CBT_COMPRESS}, {.format = CBT_FORMAT_RBD}};
+    for (size_t i = 0; i < COUNT_OF(options); i++) {
+        seed(wire_send(pair->source.volume, NULL, "one", options[i]));
+        seed(wire_send(pair->source.volume, "one", "two", options[i]));
     }
-    wire_free(&replies);
-    assert_ok(cbt_hold_list(volume, release, volume));
-    assert_ok(cbt_volume_close(volume));
-    assert_ok(cbt_volume_remove(host.store, "fuzzed"));
-    assert_ok(cbt_store_maintain(host.store, CBT_MAINTAIN_ALL, NULL));
-    cbt_device_close(device);
+    pair_free(pair);
+    assert_ok(piece_init(&piece));
 }
 
-static void feed_sender(int target, struct wire *input)
+/* What the receiver relies on: records ascend inside the disk, and their data is all there. */
+static void check_piece(uint64_t start, uint64_t size)
 {
-    if (target == TOKEN) {
-        wire_append(input, "", 1);
-        cbt_send_options options = {.struct_size = sizeof options, .token = (char *)input->bytes};
-        cbt_stream_result result = {.struct_size = sizeof result};
-        (void)cbt_send_estimate(pair->source.volume, NULL, "two", &options, &result);
+    uint64_t data_length = 0;
+    require(piece.count <= PIECE_RECORDS_MAX && piece.data_length <= PIECE_DATA_MAX);
+    for (uint32_t i = 0; i < piece.count; i++) {
+        const struct piece_record *record = &piece.records[i];
+        require(record->length && record->offset >= start);
+        assert_ok(range_check(record->length, record->offset, size));
+        start = record->offset + record->length;
+        data_length += record->zero ? 0 : record->length;
+    }
+    require(data_length == piece.data_length);
+    /* For the address sanitizer to see. */
+    volatile uint8_t last = piece.data_length ? piece.data[piece.data_length - 1] : 0;
+    (void)last;
+}
+
+static void decode_rbd(cbt_transport *transport, const uint8_t *preamble)
+{
+    struct rbd_reader reader = {.transport = transport};
+    struct stream_head head = {0};
+    if (rbd_read_head(&reader, preamble, &head))
         return;
+    reader.size = head.size;
+    while (!rbd_read_piece(&reader, &piece) && piece.count)
+        check_piece(0, head.size);
+}
+
+static void decode_frames(struct frame_reader *reader, const uint8_t *preamble)
+{
+    struct frame frame;
+    struct stream_head head;
+    struct stream_parser parser;
+    if (frame_accept_preamble(reader, preamble, FRAMING_DISK) || frame_read(reader, &frame) ||
+        stream_head_get(&frame, &head))
+        return;
+    stream_parser_start(&parser, &head);
+    for (uint64_t start = head.start; !frame_read(reader, &frame); start = piece_end(&piece)) {
+        if (frame.type == FRAME_END) {
+            (void)stream_parse_end(&parser, &frame);
+            return;
+        }
+        if (stream_parse_piece(&parser, &frame, &piece))
+            return;
+        check_piece(start, head.size);
     }
-    /* The sender's own requests pile up behind the input, and are of the wrong kind to it. */
-    cbt_transport *transport = wire_open(input);
-    cbt_job_options options = job_options(0, 0, NULL);
-    for (int i = 0, rc = 0; i < 3 && !rc; i++) {
-        options.flags = i == 2 ? CBT_REPAIR : 0;
-        rc = cbt_replica_step(pair->source.volume, "job", NULL, i ? "two" : "one", transport,
-                              &options);
-    }
-    cbt_transport_close(transport);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    if (!size)
-        return 0;
     struct wire input = {0};
-    int target = (data[0] & ~KEEP_CHECKSUMS) % TARGETS;
-    wire_append(&input, data + 1, size - 1);
-    if (!(data[0] & KEEP_CHECKSUMS))
-        wire_reseal(input);
-    if (target < STEP)
-        feed_receiver(target, input);
-    else
-        feed_sender(target, &input);
+    uint8_t preamble[PREAMBLE_SIZE];
+    wire_append(&input, data, size);
+    wire_reseal(input);
+    struct frame_reader reader = {.transport = wire_open(&input)};
+    if (!transport_fill(reader.transport, preamble, sizeof preamble, NULL)) {
+        if (rbd_recognise(preamble))
+            decode_rbd(reader.transport, preamble);
+        else
+            decode_frames(&reader, preamble);
+    }
+    cbt_transport_close(reader.transport);
+    frame_reader_free(&reader);
     wire_free(&input);
     return 0;
 }

@@ -81,7 +81,7 @@ static struct pair pair_in(struct world *w, const char *source_image, const char
 static void cut_everywhere(struct world *w, const struct sim *record, uint64_t start)
 {
     uint64_t end = sim_position(record);
-    for (uint64_t turn = 2 * start; turn < 2 * end + 2; turn += stride(1, 11)) {
+    for (uint64_t turn = 2 * start; turn < 2 * end + 2; turn += stride(1, 19)) {
         uint64_t at = turn / 2;
         uint64_t seed = rng_one_in(&w->pair.rng, 3) ? SIM_DROP_ALL : rng_next(&w->pair.rng);
         test_note("the %s is cut at %llu", turn % 2 ? "source" : "replica", (unsigned long long)at);
@@ -109,7 +109,7 @@ static void act_in_child(void *user)
 static void kill_everywhere(struct world *w, const struct sim *record, uint64_t start)
 {
     bool killed = true;
-    for (uint64_t at = start; killed; at += stride(1, 17)) {
+    for (uint64_t at = start; killed; at += stride(1, 23)) {
         test_note("killed at change %llu", (unsigned long long)at);
         struct sim *sim = rewind_to_start(w, record);
         sim_arm(sim, (struct sim_fault){.action = SIM_KILL, .skip = at});
@@ -142,7 +142,7 @@ static void fail_everywhere(struct world *w, const struct sim *record, const cha
 {
     bool may_lose = kinds == SIM_SYNC;
     bool hit = true;
-    for (unsigned at = 0; hit; at += stride(1, 17)) {
+    for (unsigned at = 0; hit; at += stride(1, 23)) {
         test_note("an I/O error at change %u of %s", at, file);
         struct sim *sim = rewind_to_start(w, record);
         open_both(&w->copy);

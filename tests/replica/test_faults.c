@@ -102,12 +102,50 @@ static void two_breaks_in_a_row_converge_too(void **state)
     for (unsigned round = 0; round < test_amount(60, 10); round++) {
         for (int i = 0; i < 2; i++) {
             scribble(p->source.volume, &p->rng);
-            run_broken(p,
-                       (struct breaker){.how = BREAK_BEFORE + rng_below(&p->rng, BREAKAGES - 1),
-                                        .at = (unsigned)rng_below(&p->rng, 70)},
-                       0);
+            run_broken(
+                p,
+                (struct breaker){.how = BREAK_BEFORE + (unsigned)rng_below(&p->rng, BREAKAGES - 1),
+                                 .at = (unsigned)rng_below(&p->rng, 70)},
+                0);
         }
         converge(p, 0);
+    }
+}
+
+static int replicate_root(struct pair *p, struct breaker *breaker)
+{
+    cbt_transport *transport = breaker_open(breaker, host_connect(&p->replica));
+    cbt_job_options options = job_options(0, 1, NULL);
+    int rc =
+        cbt_replicate_realm(p->source.store, "/", p->source.volumes, 2, "job", transport, &options);
+    cbt_transport_close(transport);
+    return rc;
+}
+
+static int is_on_both(void *user, const cbt_checkpoint_info *info)
+{
+    cbt_checkpoint_info other = {.struct_size = sizeof other};
+    return cbt_checkpoint_get_info(user, info->id, &other) == 0;
+}
+
+static void a_realm_keeps_a_coherent_set_through_any_break(void **state)
+{
+    struct pair *p = *state;
+    cbt_volume **replicas = p->replica.volumes;
+    host_add(&p->source, DISK_SIZE, (cbt_volume_options){0});
+    host_add(&p->replica, DISK_SIZE, (cbt_volume_options){0});
+    assert_ok(replicate_root(p, &(struct breaker){0}));
+    struct breaker breaker = {.hit = true};
+    for (unsigned at = 0; breaker.hit; at += stride(1, 5)) {
+        test_note("broken at operation %u", at);
+        for (int i = 0; i < 2; i++)
+            scribble(p->source.volumes[i], &p->rng);
+        breaker = (struct breaker){.how = BREAK_AFTER, .at = at};
+        int rc = replicate_root(p, &breaker);
+        assert_code(breaker.hit ? CBT_E_TRANSPORT : 0, rc);
+        assert_int_equal(cbt_checkpoint_list(replicas[0], is_on_both, replicas[1]), 1);
+        assert_ok(replicate_root(p, &(struct breaker){0}));
+        assert_job_finished(&p->source, &p->replica);
     }
 }
 
@@ -119,6 +157,7 @@ int main(int argc, char **argv)
         pair_test(a_repair_converges_after_any_break),
         cmocka_unit_test(a_first_copy_of_several_frames_converges_after_any_break),
         pair_test(two_breaks_in_a_row_converge_too),
+        pair_test(a_realm_keeps_a_coherent_set_through_any_break),
     };
     return run_tests_matching(tests, argc, argv);
 }

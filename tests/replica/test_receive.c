@@ -335,6 +335,34 @@ static void scattered_blocks_share_their_syncs(void **state)
     pair_free(p);
 }
 
+static void a_device_that_cannot_resize_is_refused_untouched(void **state)
+{
+    struct pair *p = *state;
+    struct fixture *f = fixture_new(0);
+    cbt_device *memory = memory_device_new(DISK_SIZE), *fixed = NULL;
+    cbt_device_ops ops = {.struct_size = sizeof ops};
+    void *self;
+    assert_ok(cbt_device_get_ops(memory, &ops, &self));
+    ops.resize = NULL;
+    ops.close = NULL;
+    ops.alignment = 512;
+    assert_ok(cbt_device_new(&ops, self, &fixed));
+    cbt_volume *replica = fixture_add(f, fixed, NULL);
+
+    checkpoint(p->source.volume, "a");
+    assert_ok(cbt_volume_resize(p->source.volume, DISK_SIZE + 1));
+    checkpoint(p->source.volume, "b");
+    for (int i = 0; i < 2; i++) {
+        struct wire wire = wire_send(p->source.volume, i ? "a" : NULL, i ? "b" : "a", plain);
+        assert_code(i ? CBT_E_UNSUPPORTED : 0, wire_receive(wire, replica, 0));
+        assert_replicated(p->source.volume, replica, "a");
+        assert_string_equal(holds_of(replica), "");
+        wire_free(&wire);
+    }
+    fixture_free(f);
+    cbt_device_close(memory);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -357,6 +385,7 @@ int main(int argc, char **argv)
         pair_test(a_running_receive_excludes_others_and_can_be_cancelled),
         cmocka_unit_test(a_frozen_replica_is_refused_untouched),
         cmocka_unit_test(scattered_blocks_share_their_syncs),
+        pair_test(a_device_that_cannot_resize_is_refused_untouched),
     };
     return run_tests_matching(tests, argc, argv);
 }
