@@ -152,13 +152,33 @@ static void a_retried_sync_does_not_save_the_data(void **state)
 {
     (void)state;
     int fd = make_file("root/f", O_RDWR);
+    int through = open("root/f", O_WRONLY | O_DSYNC);
+    fill(through, 'd', 512, 1024);
+    close(through);
     fill(fd, 'b', 512, 0);
     sim_arm(sim, (struct sim_fault){.action = SIM_FAIL, .kinds = SIM_SYNC, .error = ENOSPC});
     assert_int_equal(fdatasync(fd), -1);
     assert_int_equal(errno, ENOSPC);
     fill(fd, 'c', 512, 512);
     assert_int_equal(fdatasync(fd), 0);
-    expect_states("image/f", "[ac][bc]");
+    expect_states("image/f", "[acd][bcd]");
+    close(fd);
+}
+
+static void dropping_the_cache_shows_what_a_failed_sync_lost(void **state)
+{
+    (void)state;
+    int fd = make_file("root/f", O_RDWR);
+    fill(fd, 'b', 1024, 0);
+    sim_arm(sim, (struct sim_fault){.action = SIM_FAIL, .kinds = SIM_SYNC});
+    assert_int_equal(fdatasync(fd), -1);
+    fill(fd, 'c', 512, 512);
+    assert_int_equal(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED), 0);
+    assert_int_equal(fdatasync(fd), 0);
+    char text[16];
+    describe("root/f", text);
+    assert_string_equal(text, "ac");
+    expect_states("image/f", "[ac]");
     close(fd);
 }
 
@@ -258,6 +278,7 @@ int main(void)
         TEST(sizes_and_holes_need_a_sync),
         TEST(names_need_a_sync_of_their_directory),
         TEST(a_retried_sync_does_not_save_the_data),
+        TEST(dropping_the_cache_shows_what_a_failed_sync_lost),
         TEST(a_held_sync_misses_later_writes),
         TEST(a_kill_keeps_the_cache_unsynced),
         TEST(short_transfers_alternate_with_eintr),

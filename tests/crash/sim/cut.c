@@ -32,6 +32,7 @@ struct cut {
     const struct sim *sim;
     uint64_t end;
     uint64_t seed;
+    const char *keeping;
     struct node_plan *nodes;
     struct op_plan *ops;
     struct entry *entries;
@@ -73,6 +74,8 @@ static void plan(struct cut *cut)
     for (uint64_t i = cut->end; i-- > 0;) {
         const struct op *op = &cut->sim->ops[i];
         struct node_plan *node = &cut->nodes[op->node->index];
+        if (cut->keeping && sim_ends_with(op->node->path, cut->keeping))
+            node->fate = KEEPS_ALL;
         if (op->type == OP_SYNC) {
             if (op->offset > node->data_synced_to)
                 node->data_synced_to = op->offset;
@@ -209,9 +212,9 @@ void sim_empty_directory(const char *path)
     sim_bypass(false);
 }
 
-void sim_cut(const struct sim *sim, uint64_t position, uint64_t seed, const char *image)
+static void build(struct cut cut, const char *image)
 {
-    struct cut cut = {.sim = sim, .end = sim->base + position, .seed = seed};
+    const struct sim *sim = cut.sim;
     errno = ERANGE;
     if (cut.end > sim->count)
         sim_die("no such position for", image);
@@ -233,4 +236,15 @@ void sim_cut(const struct sim *sim, uint64_t position, uint64_t seed, const char
     free(cut.entries);
     free(cut.ops);
     free(cut.nodes);
+}
+
+void sim_cut(const struct sim *sim, uint64_t position, uint64_t seed, const char *image)
+{
+    build((struct cut){sim, sim->base + position, .seed = seed}, image);
+}
+
+void sim_cut_keeping(const struct sim *sim, uint64_t position, const char *suffix,
+                     const char *image)
+{
+    build((struct cut){sim, sim->base + position, SIM_DROP_ALL, .keeping = suffix}, image);
 }

@@ -50,7 +50,7 @@ bool sim_wait_hit(struct sim *sim, int fault, unsigned timeout_ms)
     return sim_hits(sim, fault) > 0;
 }
 
-static bool ends_with(const char *text, const char *suffix)
+bool sim_ends_with(const char *text, const char *suffix)
 {
     size_t length = strlen(text), tail = strlen(suffix);
     return tail <= length && strcmp(text + length - tail, suffix) == 0;
@@ -60,7 +60,7 @@ static bool strikes(struct armed *armed, unsigned kind, const char *path)
 {
     const struct sim_fault *fault = &armed->fault;
     if (!armed->active || !(fault->kinds & kind) ||
-        (fault->suffix && !ends_with(path, fault->suffix)))
+        (fault->suffix && !sim_ends_with(path, fault->suffix)))
         return false;
     if (armed->seen++ < fault->skip || armed->hits == fault->count)
         return false;

@@ -102,14 +102,19 @@ void sim_append(struct sim *sim, struct op op)
     sim->count++;
 }
 
+static int reopen(int fd, int flags)
+{
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    return open(path, flags | O_CLOEXEC);
+}
+
 /* A write-only or O_DIRECT descriptor cannot serve, so then the file is opened afresh. */
 static void read_back(const struct node *node, int fd, void *data, size_t length, uint64_t offset)
 {
     if (pread(fd, data, length, (off_t)offset) >= 0)
         return;
-    char path[64];
-    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
-    int own = open(path, O_RDONLY | O_CLOEXEC);
+    int own = reopen(fd, O_RDONLY);
     if (own < 0 || pread(own, data, length, (off_t)offset) < 0)
         sim_die("cannot read back", node->path);
     close(own);
@@ -140,7 +145,8 @@ void sim_record_sync(struct sim *sim, struct node *node, uint64_t began, bool wi
 {
     /* Linux marks the pages clean when their write-back fails, so a retry has nothing to write. */
     for (uint64_t i = node->clean_to; !ok && i < began; i++)
-        if (sim->ops[i].node == node && sim->ops[i].type == OP_WRITE)
+        if (sim->ops[i].node == node && sim->ops[i].type == OP_WRITE &&
+            sim->ops[i + 1].type != OP_SYNC_WRITE)
             sim->ops[i].lost = true;
     if (began > node->clean_to)
         node->clean_to = began;
@@ -148,6 +154,42 @@ void sim_record_sync(struct sim *sim, struct node *node, uint64_t began, bool wi
                                 .node = node,
                                 .offset = began,
                                 .with_times = with_times});
+}
+
+/* The last operation that decided a sector's contents, or NULL. */
+static const struct op *last_change(const struct sim *sim, const struct node *node, uint64_t offset,
+                                    bool on_disk)
+{
+    for (const struct op *op = sim->ops + sim->count; op-- > sim->ops;) {
+        bool covers = op->type == OP_RESIZE
+                          ? op->size <= offset
+                          : op->type <= OP_ZERO && offset - op->offset < op->length;
+        if (op->node == node && covers && !(on_disk && op->lost))
+            return op;
+    }
+    return NULL;
+}
+
+static void restore_sector(struct sim *sim, struct node *node, int fd, uint64_t offset)
+{
+    static const uint8_t zeros[SECTOR];
+    const struct op *op = last_change(sim, node, offset, true);
+    const uint8_t *data = op && op->type == OP_WRITE ? op->data + (offset - op->offset) : zeros;
+    int own = reopen(fd, O_RDWR);
+    uint64_t left = (uint64_t)lseek(own, 0, SEEK_END) - offset, index = sim->count;
+    if (pwrite(own, data, left < SECTOR ? left : SECTOR, (off_t)offset) < 0)
+        sim_die("cannot restore", node->path);
+    sim_record_range(sim, node, own, offset, SECTOR);
+    sim_append(sim, (struct op){.type = OP_SYNC_WRITE, .node = node, .offset = index});
+    close(own);
+}
+
+void sim_evict(struct sim *sim, struct node *node, int fd)
+{
+    for (const struct op *op = sim->ops, *end = op + sim->count; op < end; op++)
+        for (uint64_t at = 0; op->node == node && op->lost && at < op->length; at += SECTOR)
+            if (last_change(sim, node, op->offset + at, false) == op)
+                restore_sector(sim, node, fd, op->offset + at);
 }
 
 static void scan_file(struct sim *sim, struct node *node, int fd, const struct stat *status)

@@ -87,6 +87,8 @@ struct verdict {
 
 _Noreturn void sim_die(const char *what, const char *path);
 
+bool sim_ends_with(const char *text, const char *suffix);
+
 /* The simulator that is recording, locked; NULL if none is, or if this thread is inside it. */
 struct sim *sim_enter(void);
 void sim_leave(struct sim *sim);
@@ -102,8 +104,10 @@ void sim_append(struct sim *sim, struct op op);
 /* Records the sectors that hold a range, as `fd` now has them. */
 void sim_record_range(struct sim *sim, struct node *node, int fd, uint64_t offset, uint64_t length);
 void sim_record_sync(struct sim *sim, struct node *node, uint64_t began, bool with_times, bool ok);
+/* Drops the file's clean pages: what a failed sync lost now reads as the disk has it. */
+void sim_evict(struct sim *sim, struct node *node, int fd);
 
-/* Looks up libc's functions. Calling it also makes the linker take the replacements. */
+/* Looks up libc's own functions. */
 void sim_bind_libc(void);
 
 #endif
