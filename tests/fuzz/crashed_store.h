@@ -1,0 +1,21 @@
+/* A store that was killed with one of everything in it, for targets that change one of its files.
+ */
+#ifndef TESTS_FUZZ_CRASHED_STORE_H
+#define TESTS_FUZZ_CRASHED_STORE_H
+
+#include "crash/harness/files.h"
+
+enum store_file { FILE_METADATA, FILE_STATE, FILE_POOL, FILE_LIVE_MAPS, STORE_FILES };
+
+void crashed_store_make(void);
+const char *crashed_store_path(enum store_file file);
+/* As the kill left it. */
+struct contents crashed_store_contents(enum store_file file);
+
+/* Puts every file back. */
+void crashed_store_restore(void);
+
+/* Recovers it, and makes every kind of call. Any may fail; returns how many did. */
+unsigned crashed_store_use(void);
+
+#endif
