@@ -1,7 +1,6 @@
 #include "base/codec.h"
 
 #include <string.h>
-#include <zlib.h>
 
 void put_bytes(struct encoder *out, const void *bytes, size_t length)
 {
@@ -135,12 +134,6 @@ void get_name(struct decoder *in, char name[NAME_SIZE])
 bool decoder_done(const struct decoder *in)
 {
     return !in->failed && !in->left;
-}
-
-uint32_t checksum(uint32_t crc, const void *data, size_t length)
-{
-    /* zlib takes a NULL buffer as a request for the initial value. */
-    return length ? (uint32_t)crc32_z(crc, data, length) : crc;
 }
 
 bool checksum_matches(const uint8_t *data, size_t length)

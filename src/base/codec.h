@@ -6,6 +6,7 @@
 #define CBT_BASE_CODEC_H
 
 #include "base/args.h"
+#include "base/crc.h"
 
 #include <stdbool.h>
 #include <stddef.h>
@@ -54,9 +55,6 @@ void get_name(struct decoder *in, char name[NAME_SIZE]);
 
 /* Whether everything was read, and nothing more. */
 bool decoder_done(const struct decoder *in);
-
-/* CRC-32, continuing from `crc`; start from 0. */
-uint32_t checksum(uint32_t crc, const void *data, size_t length);
 
 /* Whether `length` bytes end with what put_checksum() would have put. */
 bool checksum_matches(const uint8_t *data, size_t length);

@@ -1,7 +1,6 @@
 #include "replica/frame.h"
 
 #include "base/error.h"
-#include "replica/crc.h"
 #include "replica/transport.h"
 
 #include <inttypes.h>
@@ -37,7 +36,7 @@ int frame_write(struct frame_writer *writer, uint32_t type, const struct encoder
     put_u32(&out, type);
     put_u32(&out, (uint32_t)payload->length);
     put_u32(&out, writer->link);
-    put_u32(&out, crc_of(payload->data, payload->length));
+    put_u32(&out, checksum(0, payload->data, payload->length));
     put_checksum(&out);
     writer->link = load_u32(out.data + FRAME_HEADER_SIZE - 4);
     return cbt_transport_write(writer->transport, out.data, FRAME_HEADER_SIZE + payload->length);
@@ -98,7 +97,7 @@ int frame_read(struct frame_reader *reader, struct frame *frame)
     size_t length = load_u32(header + 4);
     TRY(array_reserve(&reader->buffer, 1, MAX(length, 1)));
     TRY(transport_fill(reader->transport, reader->buffer.items, length, NULL));
-    if (crc_of(reader->buffer.items, length) != load_u32(header + 12))
+    if (checksum(0, reader->buffer.items, length) != load_u32(header + 12))
         return fail(CBT_E_STREAM, "frame %" PRIu64 " is damaged: its checksum is wrong", number);
     reader->link = load_u32(header + 16);
     *frame = (struct frame){load_u32(header), DECODER(reader->buffer.items, length)};

@@ -3,7 +3,6 @@
 #include "base/error.h"
 #include "base/guid.h"
 #include "core/transfer.h"
-#include "replica/crc.h"
 #include "replica/source.h"
 
 #include <stdlib.h>
@@ -18,7 +17,7 @@ uint64_t range_digest(const uint8_t *data, size_t length)
     /* Most of a sparse disk, and far quicker to recognise than to sum. */
     if (length == RANGE_SIZE && is_zero(data, length))
         return (uint64_t)ZERO_RANGE_CRC << 32 | (RANGE_SIZE % 65521) << 16 | 1;
-    return (uint64_t)crc_of(data, length) << 32 | adler32_z(1, data, length);
+    return (uint64_t)checksum(0, data, length) << 32 | adler32_z(1, data, length);
 }
 
 static int remove_damaged(const struct target *target)

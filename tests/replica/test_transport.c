@@ -1,4 +1,4 @@
-#include "replica/crc.h"
+#include "base/crc.h"
 #include "wire.h"
 
 #include <fcntl.h>
@@ -116,8 +116,9 @@ static void the_fast_checksums_agree_with_zlib(void **state)
     for (size_t i = 0; i < 1600; i++) {
         size_t length = i < 1590 ? i : rng_below(&rng, BULK - 64);
         const uint8_t *data = bulk + rng_below(&rng, 64);
-        assert_int_equal(crc_of(data, length), crc32_z(0, data, length));
-        assert_int_equal(crc_narrow(data, length), crc32_z(0, data, length));
+        uint32_t crc = i % 4 ? (uint32_t)rng_next(&rng) : 0;
+        assert_int_equal(checksum(crc, data, length), crc32_z(crc, data, length));
+        assert_int_equal(checksum_narrow(crc, data, length), crc32_z(crc, data, length));
     }
 }
 
