@@ -1,0 +1,5 @@
+foreach(name aftermath long_jobs)
+    cbt_add_test(track_${name} SOURCES test_${name}.c scene.c LINK cbt_test_support cbt_sim)
+endforeach()
+cbt_add_test(track_shapes SOURCES test_shapes.c LINK cbt_test_core)
+cbt_add_test(track_event_loop SOURCES test_event_loop.c LINK cbt_test_core LABELS threads)
