@@ -48,7 +48,7 @@ void rig_close(struct rig *rig);
 void rig_checkpoint(struct rig *rig, uint32_t type, uint32_t flags);
 void rig_delete(struct rig *rig, unsigned number);
 
-/* Tracks writes without moving data: `count` random blocks among the first `blocks`, a power of two. */
+/* Marks `count` random blocks among the first `blocks`, a power of two, and moves no data. */
 void mark_random(cbt_volume *volume, uint64_t blocks, uint64_t count, uint64_t seed);
 
 /* Tracks a write to every block, a MiB at a time. */
@@ -60,7 +60,8 @@ cbt_device *make_image(const char *path, uint64_t size);
 /* The tracker that hosts write themselves: a mutex around a Roaring bitmap. */
 struct baseline;
 struct baseline *baseline_new(void);
-void baseline_mark_random(struct baseline *baseline, uint64_t blocks, uint64_t count, uint64_t seed);
+void baseline_mark_random(struct baseline *baseline, uint64_t blocks, uint64_t count,
+                          uint64_t seed);
 void baseline_mark_all(struct baseline *baseline, uint64_t blocks);
 uint64_t baseline_iterate(const struct baseline *baseline);
 void baseline_free(struct baseline *baseline);

@@ -3,8 +3,8 @@
 
 #define PAGE 4096
 
-static void compare(const char *measure, struct rig *rig, const char *low, struct baseline *baseline,
-                    unsigned count)
+static void compare(const char *measure, struct rig *rig, const char *low,
+                    struct baseline *baseline, unsigned count)
 {
     static cbt_extent extents[PAGE];
     for (unsigned round = 0; round < count; round++) {

@@ -7,7 +7,7 @@ static const struct {
     const char *name;
     void (*run)(void);
 } parts[] = {
-    {"write", bench_write_path}, {"pause", bench_pause}, {"listing", bench_listing},
+    {"write", bench_write_path}, {"pause", bench_pause},   {"listing", bench_listing},
     {"send", bench_send},        {"memory", bench_memory}, {"loop", bench_loop},
     {"growth", bench_growth},
 };

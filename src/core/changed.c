@@ -76,8 +76,7 @@ static int prepare(struct query *query, const char *low, const char *high,
     return volume_result(volume, rc);
 }
 
-/* Once an end is deleted, layers may be joined across it, so a snapshot is good only before that.
- */
+/* Layers may be joined across a deleted end, so a snapshot is good only while both ends live. */
 static int confirm_ends(const struct query *query)
 {
     for (size_t i = LOW; i <= HIGH; i++) {
@@ -165,8 +164,7 @@ static int walk_changes(struct query *query, uint64_t low, uint64_t high, struct
     return rc;
 }
 
-/* Lists allocated runs from the window's start, and shortens the window to what they account for.
- */
+/* Lists allocated runs from the window's start, and shortens the window to what they cover. */
 static int find_allocated(const struct query *query, unsigned kinds, struct run *window,
                           struct run *runs, size_t *count)
 {
@@ -287,8 +285,7 @@ static int first_extent(struct query query, uint64_t offset, cbt_extent *found)
     return answer(&query, &result);
 }
 
-/* Where it started empty, what was written still includes what was discarded, so both must agree.
- */
+/* Where it started empty, what was written includes what was discarded, so both must agree. */
 int changed_find_data(cbt_volume *volume, const char *id, uint64_t offset, cbt_extent *found)
 {
     struct query written = {.volume = volume};

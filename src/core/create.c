@@ -260,8 +260,7 @@ void creation_cut(struct creation *job, bool wait)
         job->stage = CREATION_CUT;
 }
 
-/* Without the flush, a power loss could undo a write that a backup has read, and no diff show it.
- */
+/* Without the flush, a power loss could undo a write that a backup has read, and leave no mark. */
 static int flush_devices(struct creation *job)
 {
     EACH_MEMBER (member, job) {

@@ -31,8 +31,7 @@ bool realm_is_linked(const struct realm *realm, const cbt_volume *volume);
 /* Whether the volume is in the realm, or in one below it. */
 bool realm_covers(const struct realm *realm, const cbt_volume *volume);
 
-/* Lists the members of the checkpoint that was created on this realm as `id`: none if it was not.
- */
+/* Lists the members of the checkpoint that was created on this realm as `id`, if one was. */
 int realm_members(const cbt_store *store, const struct realm *realm, const char *id,
                   struct array *members);
 

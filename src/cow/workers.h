@@ -1,5 +1,4 @@
-/* Runs a device's writes and flushes on other threads, so that a guest can stop waiting for them.
- */
+/* Runs a device's writes and flushes on other threads, so that a guest can stop waiting. */
 #ifndef CBT_COW_WORKERS_H
 #define CBT_COW_WORKERS_H
 

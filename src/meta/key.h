@@ -1,5 +1,4 @@
-/* Record keys: an owner (0 for the store, else a volume's number), a kind, then the kind's parts.
- */
+/* Record keys: an owner (0 for the store, else a volume's number), a kind, then its parts. */
 #ifndef CBT_META_KEY_H
 #define CBT_META_KEY_H
 

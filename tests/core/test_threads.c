@@ -149,8 +149,7 @@ static void *run_maintenance(void *user)
     return NULL;
 }
 
-/* The diffs up to now, from `low` and from an earlier light checkpoint, must have those blocks too.
- */
+/* The diffs up to now, from `low` and from an earlier light checkpoint, must have them too. */
 static void check_diff(const struct race *race, const char *low, const char *high,
                        const char *light, const struct state *before, const struct state *after)
 {

@@ -1,5 +1,4 @@
-/* A store that was killed with one of everything in it, for targets that change one of its files.
- */
+/* A store that was killed with one of everything in it, for targets that change one file. */
 #ifndef TESTS_FUZZ_CRASHED_STORE_H
 #define TESTS_FUZZ_CRASHED_STORE_H
 

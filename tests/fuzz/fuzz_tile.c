@@ -1,5 +1,4 @@
-/* A bitmap record: deflate, then portable Roaring. What it accepts must mean the same to CRoaring.
- */
+/* A bitmap record: deflate, then portable Roaring. CRoaring must agree with what it accepts. */
 #include "fuzz.h"
 
 #include "support/rng.h"

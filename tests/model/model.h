@@ -69,8 +69,7 @@ void model_rollback(struct model *model, const struct model_checkpoint *checkpoi
 
 bool model_changed(const struct model_image *low, const struct model_image *high, uint64_t block);
 
-/* These fail the test where the volume differs from the model. `rng` picks ranges and page sizes.
- */
+/* These fail where the volume differs from the model. `rng` picks ranges and page sizes. */
 
 /* As extents, bitmask and byte count. A NULL `low` is the empty low, and a NULL `high` is now. */
 void model_compare_diff(const struct model *model, cbt_volume *volume,

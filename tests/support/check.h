@@ -1,5 +1,4 @@
-/* cmocka, and assertions that explain a library failure. They work on any thread and in children.
- */
+/* cmocka, and assertions that explain a library failure, on any thread and in children. */
 #ifndef TESTS_SUPPORT_CHECK_H
 #define TESTS_SUPPORT_CHECK_H
 

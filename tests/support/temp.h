@@ -6,8 +6,7 @@
 
 #define TEMP_PATH_SIZE 512
 
-/* Each is removed at exit at the latest. Use it as runtime_dir too, and no live map stays behind.
- */
+/* Each is removed at exit at the latest. Use it as runtime_dir too, and no live map is left. */
 void temp_dir_create(char path[TEMP_PATH_SIZE]);
 /* The same on a real file system: TMPDIR, or /var/tmp. */
 void temp_dir_create_on_disk(char path[TEMP_PATH_SIZE]);

@@ -40,8 +40,7 @@ static bool locate(struct sim *sim, int at, const char *path, struct place *plac
     return true;
 }
 
-/* As sim_call_begin(), for a call that changes the name `path`; with `creates`, only if it is new.
- */
+/* As sim_call_begin(), for a change to the name `path`; with `creates`, only if it is new. */
 static bool begin_name(struct call *call, int at, const char *path, bool creates,
                        struct place *place)
 {

@@ -43,8 +43,7 @@ void sim_print(const struct sim *sim, uint64_t position, uint64_t count, FILE *o
 /* Replaces the contents of `image` with the tree after a power cut at `position`. */
 void sim_cut(const struct sim *sim, uint64_t position, uint64_t seed, const char *image);
 
-/* The same, where the files whose paths end with `suffix` keep everything and all others nothing.
- */
+/* The same, where files whose paths end with `suffix` keep everything and others nothing. */
 void sim_cut_keeping(const struct sim *sim, uint64_t position, const char *suffix,
                      const char *image);
 
