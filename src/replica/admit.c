@@ -13,6 +13,9 @@ static int is_unwritten_replica(const struct target *target, const cbt_guid *sou
     cbt_checkpoint_info last;
     cbt_guid last_source;
     *result = false;
+    /* An rbd diff names no source, so two of them may be of different images. */
+    if (guid_is_none(source))
+        return 0;
     TRY(target_get_last(target->volume, &last, &last_source));
     return *last.id && guid_equal(&last_source, source) ? target_equals(target, &last, result) : 0;
 }
@@ -66,9 +69,10 @@ static int admit_incremental(const struct target *target, const struct stream_he
     admission->restore = true;
     if (!checkpoint_is_whole(base))
         return fail(CBT_E_DIVERGED,
-                    "the disk has been written since '%s', which has no data to go back to; it "
-                    "needs a full stream",
-                    base->id);
+                    "the disk has been written since '%s', which has no data to go back to; %s",
+                    base->id,
+                    guid_equal(&head->base, &head->guid) ? "delete it here, and send a full stream"
+                                                         : "it needs a full stream");
     bool allowed = (flags & CBT_FORCE) || (dirty && guid_equal(&target->state.origin, &head->base));
     if (!allowed && (flags & ADMIT_REWIND))
         TRY(is_unwritten_replica(target, &head->source, &allowed));

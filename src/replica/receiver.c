@@ -10,15 +10,6 @@
 /* With one more piece on top, this is the most that a crash makes the sender repeat. */
 #define SAVE_INTERVAL (8 * MIB)
 
-/* A disk that has not been touched must not stay unfinished after a refusal. */
-static int back_out(struct target *target, int rc)
-{
-    struct saved_error saved;
-    error_save(&saved, rc);
-    (void)target_clear(target);
-    return error_restore(&saved);
-}
-
 static int admit_and_hold(struct receiver *r, const struct stream_head *head,
                           struct admission *admission)
 {
@@ -42,7 +33,7 @@ static int go_to_base(struct receiver *r, const struct stream_head *head, const 
     bool dirty = target_is_dirty(target);
     int rc = admit_and_hold(r, head, &admission);
     if (rc)
-        return dirty ? rc : back_out(target, rc);
+        return dirty ? rc : target_back_out(target, rc);
 
     *untouched = !dirty && !admission.restore;
     target->state = (struct receive_state){.phase = target->state.phase,
@@ -106,7 +97,7 @@ static int start_afresh(struct receiver *r)
     TRY(target_save(target, PHASE_WRITING));
     int rc = target_resize(target, head->size);
     if (rc)
-        return rc == CBT_E_UNSUPPORTED && untouched ? back_out(target, rc) : rc;
+        return rc == CBT_E_UNSUPPORTED && untouched ? target_back_out(target, rc) : rc;
     return r->flags & RECEIVE_UNORDERED ? zero_unlisted(r, before.size) : 0;
 }
 
@@ -165,6 +156,7 @@ int receiver_finish(struct receiver *r)
                                                  .hold_flags = CBT_HOLD_DATA,
                                                  .finish = true};
         TRY(target_set_last(target->volume, &r->head.guid, &r->head.source));
+        TRY(target_check_generation(target));
         TRY(transfer_create(target->volume, &checkpoint));
         target->state.phase = PHASE_NONE;
     }

@@ -8,8 +8,6 @@
 #include <stdlib.h>
 #include <zlib.h>
 
-/* Marks where the damaged checkpoint stood while it is being replaced. */
-#define REPAIR_BOOKMARK CBT_RESERVED_PREFIX "repair"
 #define ZERO_RANGE_CRC 0xd7978eebU
 
 uint64_t range_digest(const uint8_t *data, size_t length)
@@ -81,6 +79,14 @@ int repair_claim(struct target *target, cbt_volume *volume)
     return target->state.phase == PHASE_SEALING ? seal(target) : 0;
 }
 
+int repair_complete(cbt_volume *volume)
+{
+    struct target target = {0};
+    int rc = repair_claim(&target, volume);
+    target_unclaim(&target);
+    return rc;
+}
+
 int repair_open(struct repair *r, cbt_volume *volume, const cbt_guid *guid)
 {
     cbt_checkpoint_info last;
@@ -136,15 +142,21 @@ static int note_hold(void *user, const cbt_hold_info *hold)
     return 0;
 }
 
-/* The ranges that the source cannot supply will be taken from the live disk. */
-static int check_unsupplied(const struct repair *r)
+static int refuse_unsupplied(const struct repair *r)
 {
+    return fail(CBT_E_NO_DATA, "neither side has all the data of '%s'", r->checkpoint.id);
+}
+
+/* The ranges that neither side kept will be taken from the live disk, once nobody can write it. */
+static int claim_unwritten(struct repair *r)
+{
+    struct target *target = &r->target;
     bool equal = false;
-    if (!r->view && !target_is_dirty(&r->target))
-        TRY(target_equals(&r->target, &r->checkpoint, &equal));
-    if (!r->view && !equal)
-        return fail(CBT_E_NO_DATA, "neither side has all the data of '%s'", r->checkpoint.id);
-    return 0;
+    if (target_is_dirty(target))
+        return refuse_unsupplied(r);
+    TRY(target_save(target, PHASE_CLAIMED));
+    int rc = target_equals(target, &r->checkpoint, &equal);
+    return equal ? 0 : target_back_out(target, rc ? rc : refuse_unsupplied(r));
 }
 
 int repair_begin(struct repair *r, bool partial)
@@ -154,18 +166,18 @@ int repair_begin(struct repair *r, bool partial)
     if (!r->latest)
         return fail(CBT_E_DIVERGED, "'%s' cannot be repaired: the disk has moved on from it",
                     checkpoint->id);
-    struct receive_state state = {.phase = target->state.phase,
-                                  .source = r->source,
+    struct receive_state state = {.source = r->source,
                                   .origin = checkpoint->guid,
                                   .old_commit_id = checkpoint->commit_id,
                                   .created_ns = checkpoint->created_ns};
     name_copy(state.id, checkpoint->id);
     TRY(cbt_hold_list(target->volume, note_hold, &state));
     TRY(target_check_writable(target, checkpoint->volume_size));
-    if (partial)
-        TRY(check_unsupplied(r));
+    if (partial && !r->view)
+        TRY(claim_unwritten(r));
 
     TRY(inventory_hold(target->volume, checkpoint, RECEIVE_HOLD));
+    state.phase = target->state.phase;
     target->state = state;
     TRY(target_save(target, PHASE_REPAIRING));
     if (partial && r->view)

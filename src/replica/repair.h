@@ -11,6 +11,8 @@ uint64_t range_digest(const uint8_t *data, size_t length);
 
 /* target_claim(), which also completes a repair that was interrupted after its last write. */
 int repair_claim(struct target *target, cbt_volume *volume);
+/* The same without keeping the claim. */
+int repair_complete(cbt_volume *volume);
 
 struct repair {
     struct target target;

@@ -82,6 +82,9 @@ static int handle_open(struct server *s, struct frame *frame, struct encoder *re
     if (guid_equal(&info.guid, &source.guid))
         return fail(CBT_E_INVALID, "volume '%s' is the source itself", info.name);
     TRY(receive_state_load(s->volume, &state));
+    /* The sender must not plan around, or put a hold on, a checkpoint that is being replaced. */
+    if (state.phase == PHASE_SEALING)
+        TRY(repair_complete(s->volume));
     put_u64(reply, info.checkpoints);
     token_put(reply, &state.token);
     return 0;

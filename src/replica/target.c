@@ -50,17 +50,23 @@ int receive_state_load(cbt_volume *volume, struct receive_state *state)
     /* After a reset, nothing that was written so far can be relied on. */
     cbt_volume_info info;
     TRY(inventory_volume(volume, &info));
-    if (phase == PHASE_WRITING && !guid_equal(&generation, &info.generation)) {
+    if (guid_equal(&generation, &info.generation))
+        return 0;
+    state->token = (struct token){0};
+    if (phase == PHASE_WRITING)
         state->phase = PHASE_RESTORING;
-        state->token = (struct token){0};
-    }
+    else if (phase == PHASE_SEALING)
+        state->phase = PHASE_REPAIRING;
     return 0;
 }
 
 int target_claim(struct target *target, cbt_volume *volume)
 {
+    cbt_volume_info info;
+    TRY(inventory_volume(volume, &info));
     TRY(transfer_claim(volume));
     target->volume = volume;
+    target->generation = info.generation;
     int rc = receive_state_load(volume, &target->state);
     if (rc)
         target_unclaim(target);
@@ -79,16 +85,24 @@ bool target_is_dirty(const struct target *target)
     return target->state.phase > PHASE_CLAIMED;
 }
 
-int target_save(struct target *target, enum phase phase)
+int target_check_generation(const struct target *target)
 {
     cbt_volume_info info;
     TRY(inventory_volume(target->volume, &info));
+    if (!guid_equal(&info.generation, &target->generation))
+        return fail(CBT_E_AGAIN, "the tracking of volume '%s' was reset meanwhile", info.name);
+    return 0;
+}
+
+int target_save(struct target *target, enum phase phase)
+{
+    TRY(target_check_generation(target));
     struct receive_state *state = &target->state;
     struct transfer_state stored = {.kind = CBT_UNFINISHED_RECEIVE};
     struct encoder out = ENCODER(stored.data);
     put_u8(&out, STATE_VERSION);
     put_u8(&out, (uint8_t)phase);
-    put_guid(&out, &info.generation);
+    put_guid(&out, &target->generation);
     put_guid(&out, &state->source);
     put_guid(&out, &state->origin);
     token_put(&out, &state->token);
@@ -107,7 +121,16 @@ int target_clear(struct target *target)
     if (target->state.phase != PHASE_NONE)
         TRY(transfer_set_state(target->volume, &(struct transfer_state){0}));
     target->state = (struct receive_state){0};
-    return inventory_release(target->volume, (struct hold_sweep){.name = RECEIVE_HOLD});
+    TRY(inventory_release(target->volume, (struct hold_sweep){.name = RECEIVE_HOLD}));
+    return cbt_checkpoint_delete(target->volume, REPAIR_BOOKMARK, NULL);
+}
+
+int target_back_out(struct target *target, int rc)
+{
+    struct saved_error saved;
+    error_save(&saved, rc);
+    (void)target_clear(target);
+    return error_restore(&saved);
 }
 
 int target_check_writable(const struct target *target, uint64_t size)

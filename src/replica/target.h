@@ -7,6 +7,8 @@
 
 /* Keeps the checkpoint that an unfinished receive can go back to. */
 #define RECEIVE_HOLD CBT_RESERVED_PREFIX "receive"
+/* Marks where a damaged checkpoint stood while it is being replaced. */
+#define REPAIR_BOOKMARK CBT_RESERVED_PREFIX "repair"
 
 /* These values are stored. */
 enum phase {
@@ -32,7 +34,8 @@ struct receive_state {
 };
 
 struct target {
-    cbt_volume *volume; /* NULL unless claimed */
+    cbt_volume *volume;  /* NULL unless claimed */
+    cbt_guid generation; /* at the claim */
     struct receive_state state;
 };
 
@@ -46,10 +49,15 @@ void target_unclaim(struct target *target);
 /* Whether the live disk is half-written. */
 bool target_is_dirty(const struct target *target);
 
-/* Flushes the disk, and stores the state with this phase. */
+/* Fails if tracking was reset since the claim: the disk may then hold anything. */
+int target_check_generation(const struct target *target);
+
+/* Checks the generation, flushes the disk, and stores the state with this phase. */
 int target_save(struct target *target, enum phase phase);
 /* Makes the volume usable again, and lets go of the origin. */
 int target_clear(struct target *target);
+/* The same after a refusal that left the disk untouched. Returns `rc` with its message. */
+int target_back_out(struct target *target, int rc);
 /* Refuses a volume that could not take a disk of this size. */
 int target_check_writable(const struct target *target, uint64_t size);
 

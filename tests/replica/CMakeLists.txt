@@ -11,6 +11,8 @@ target_compile_definitions(replica_fixtures PRIVATE FIXTURES="${CMAKE_CURRENT_SO
 cbt_add_test(replica_allocation SOURCES test_allocation.c LINK cbt_replica_support)
 target_link_options(replica_allocation PRIVATE
     LINKER:--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=posix_memalign)
+cbt_add_test(replica_races SOURCES test_races.c LINK cbt_replica_support)
+target_link_options(replica_races PRIVATE LINKER:--wrap=transfer_set_state,--wrap=transfer_create)
 cbt_add_test(replica_crash SOURCES test_crash.c LINK cbt_replica_support cbt_sim)
 cbt_add_test(replica_threads SOURCES test_threads.c LINK cbt_replica_support LABELS threads)
 # A sanitizer's own memory would be measured too.

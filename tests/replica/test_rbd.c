@@ -96,6 +96,24 @@ static void an_interrupted_diff_has_no_token_and_starts_over(void **state)
     pair_free(p);
 }
 
+/* An rbd diff does not say which image it is of. */
+static void a_full_diff_replaces_an_earlier_one_only_by_force(void **state)
+{
+    struct pair *p = *state;
+    const char *const ids[] = {"a", "b"};
+    for (size_t i = 0; i < COUNT_OF(ids); i++) {
+        scribble(p->source.volume, &p->rng);
+        checkpoint(p->source.volume, ids[i]);
+        struct wire wire =
+            wire_send(p->source.volume, NULL, ids[i], (cbt_send_options){.format = CBT_FORMAT_RBD});
+        if (i)
+            assert_code(CBT_E_DIVERGED, wire_receive(wire, p->replica.volume, 0));
+        assert_ok(wire_receive(wire, p->replica.volume, i ? CBT_FORCE : 0));
+        assert_same_disk(p->source.volume, p->replica.volume);
+        wire_free(&wire);
+    }
+}
+
 #define CASE(text, code, message)                                                                  \
     {                                                                                              \
         text, sizeof(text) - 1, code, message                                                      \
@@ -136,6 +154,7 @@ int main(int argc, char **argv)
         pair_test(the_written_bytes_are_cephs),
         pair_test(records_apply_in_any_order_and_gaps_are_zero),
         cmocka_unit_test(an_interrupted_diff_has_no_token_and_starts_over),
+        pair_test(a_full_diff_replaces_an_earlier_one_only_by_force),
         pair_test(bad_diffs_are_named),
     };
     return run_tests_matching(tests, argc, argv);

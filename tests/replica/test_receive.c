@@ -226,6 +226,58 @@ static void a_reset_voids_the_token(void **state)
     pair_free(p);
 }
 
+struct meddler {
+    struct host *host;
+    uint64_t at;
+};
+
+static int rot_and_reset(void *user, uint64_t done, uint64_t total)
+{
+    struct meddler *meddler = user;
+    (void)total;
+    if (done == meddler->at) {
+        host_rot(meddler->host, 0);
+        assert_ok(cbt_volume_reset(meddler->host->volume));
+    }
+    return 0;
+}
+
+static void a_reset_voids_a_running_receive(void **state)
+{
+    (void)state;
+    for (int cut = 0; cut < 2; cut++) {
+        struct pair *p = large_pair();
+        char token[CBT_TOKEN_SIZE];
+        struct wire wire = wire_send(p->source.volume, "a", "b", plain);
+        struct wire sent = wire_cut(wire, wire.length - (size_t)cut);
+        cbt_transport *transport = wire_open(&sent);
+        cbt_receive_options options = {.struct_size = sizeof options,
+                                       .progress = rot_and_reset,
+                                       .user = &(struct meddler){&p->replica, 2 * MIB}};
+        assert_code(cut ? CBT_E_TRANSPORT : CBT_E_AGAIN,
+                    cbt_receive(p->replica.volume, transport, &options, NULL));
+        assert_code(CBT_E_NOT_FOUND, cbt_receive_get_token(p->replica.volume, token));
+        assert_ok(step_to(p, NULL, "b", 0, NULL));
+        assert_replicated(p->source.volume, p->replica.volume, "b");
+        cbt_transport_close(transport);
+        wire_free(&wire);
+        pair_free(p);
+    }
+}
+
+static void a_checkpoint_that_lost_its_data_is_received_again_once_deleted(void **state)
+{
+    struct pair *p = *state;
+    two_checkpoints(p);
+    host_rot(&p->replica, 0);
+    assert_ok(cbt_volume_reset(p->replica.volume));
+    assert_code(CBT_E_DIVERGED, copy_over(p, NULL, "a", CBT_FORCE));
+    assert_message("delete it here");
+    assert_ok(cbt_checkpoint_delete(p->replica.volume, "a", NULL));
+    assert_ok(copy_over(p, NULL, "a", 0));
+    assert_replicated(p->source.volume, p->replica.volume, "a");
+}
+
 static void an_abandoned_receive_leaves_the_last_checkpoint(void **state)
 {
     (void)state;
@@ -378,6 +430,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_token_resumes_where_the_stream_broke),
         cmocka_unit_test(a_token_fits_only_its_own_stream),
         cmocka_unit_test(a_reset_voids_the_token),
+        cmocka_unit_test(a_reset_voids_a_running_receive),
+        pair_test(a_checkpoint_that_lost_its_data_is_received_again_once_deleted),
         cmocka_unit_test(an_abandoned_receive_leaves_the_last_checkpoint),
         cmocka_unit_test(an_abandoned_first_receive_leaves_zeros),
         cmocka_unit_test(another_stream_replaces_an_unfinished_one),
