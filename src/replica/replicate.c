@@ -1,6 +1,5 @@
 /* The whole loop of a job, for a volume or a realm. */
 #include "base/error.h"
-#include "base/guid.h"
 #include "core/transfer.h"
 #include "replica/client.h"
 #include "replica/inventory.h"
@@ -16,6 +15,7 @@ struct run {
     cbt_job_options options;
     char hold[NAME_SIZE];
     char cursor[NAME_SIZE];
+    uint64_t last_received; /* a commit id, if the volume is also a replica of a job of this name */
 };
 
 /* A conversation with each receiving volume, which prunes it unless `keep` is 0. */
@@ -36,13 +36,13 @@ static int visit_receivers(const struct run *run, uint32_t keep)
     return 0;
 }
 
-static int is_at_a_cursor(const struct run *run, const cbt_guid *guid, bool *result)
+static int is_at_a_cursor(const struct run *run, uint64_t commit_id, bool *result)
 {
     *result = false;
     for (size_t i = 0; i < run->count && !*result; i++) {
         cbt_checkpoint_info cursor;
         TRY(inventory_lookup(run->volumes[i], run->cursor, &cursor));
-        *result = guid_equal(&cursor.guid, guid);
+        *result = cursor.commit_id == commit_id;
     }
     return 0;
 }
@@ -63,7 +63,12 @@ static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
     bool current;
     if (!job_owns(run->job, info))
         return 0;
-    TRY(is_at_a_cursor(run, &info->guid, &current));
+    TRY(is_at_a_cursor(run, info->commit_id, &current));
+    /* The job's own have dropped their data. These were received, and are their sender's to prune.
+     */
+    if (!current && info->commit_id <= run->last_received &&
+        (info->flags & CBT_CHECKPOINT_HAS_DATA))
+        return 0;
     int rc = drop(run, info, current);
     if (rc == CBT_E_HELD && !current)
         rc = drop(run, info, true);
@@ -72,13 +77,26 @@ static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
     return needed || rc == CBT_E_NOT_FOUND ? 0 : rc;
 }
 
+static int find_last_received(struct run *run)
+{
+    char hold[NAME_SIZE], id[NAME_SIZE];
+    cbt_checkpoint_info info = {0};
+    TRY(inventory_newest_held(run->volumes[0], job_name(hold, CBT_LAST_PREFIX, run->job), 0, id));
+    if (*id)
+        TRY(inventory_lookup(run->volumes[0], id, &info));
+    run->last_received = info.commit_id;
+    return 0;
+}
+
 /* Leaves of the job only its cursors and, without data, the checkpoints that they stand at. */
 static int tidy(struct run *run)
 {
     for (size_t i = 0; i < run->count; i++)
         TRY(inventory_release(run->volumes[i], (struct hold_sweep){.name = run->hold}));
-    return run->path ? cbt_realm_checkpoint_list(run->store, run->path, tidy_checkpoint, run)
-                     : cbt_checkpoint_list(run->volumes[0], tidy_checkpoint, run);
+    if (run->path)
+        return cbt_realm_checkpoint_list(run->store, run->path, tidy_checkpoint, run);
+    TRY(find_last_received(run));
+    return cbt_checkpoint_list(run->volumes[0], tidy_checkpoint, run);
 }
 
 static int step_to(const struct run *run, cbt_volume *volume, const char *id)
@@ -157,7 +175,12 @@ int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
     struct run run = {.volumes = &volume, .count = 1, .job = job, .transport = transport};
     TRY(volume_check(volume));
     TRY(step_check(job, transport, options, &run.options));
-    return replicate(&run);
+    struct saved_error outcome;
+    error_save(&outcome, replicate(&run));
+    /* Or a receiver that its old checkpoints have filled would never be pruned. */
+    if (outcome.code == CBT_E_NO_SPACE && run.options.keep)
+        (void)visit_receivers(&run, run.options.keep);
+    return error_restore(&outcome);
 }
 
 struct membership {

@@ -158,6 +158,49 @@ static void the_direction_can_be_reversed_without_a_full_copy(void **state)
     assert_same_disk(p->source.volume, p->replica.volume);
 }
 
+static void a_replica_that_runs_the_same_job_keeps_what_it_received(void **state)
+{
+    struct pair *p = *state;
+    struct host third;
+    struct outcome outcomes[3], onward;
+    pair_add_host(p, &third, "third", DISK_SIZE);
+    for (size_t i = 0; i < COUNT_OF(outcomes); i++) {
+        scribble(p->source.volume, &p->rng);
+        assert_ok(replicate(p, 0, 0, &outcomes[i]));
+        cbt_transport *transport = host_connect(&third);
+        cbt_job_options options = job_options(0, 0, &onward);
+        assert_ok(cbt_replicate(p->replica.volume, "job", transport, &options));
+        cbt_transport_close(transport);
+        assert_same_disk(p->source.volume, third.volume);
+    }
+    char expected[1100];
+    snprintf(expected, sizeof expected, "%s %s %s %s cbt:cursor:job", outcomes[0].stream.id,
+             outcomes[1].stream.id, outcomes[2].stream.id, onward.stream.id);
+    assert_string_equal(checkpoints_of(p->replica.volume), expected);
+    for (size_t i = 0; i < COUNT_OF(outcomes); i++)
+        require(checkpoint_info_of(p->replica.volume, outcomes[i].stream.id).flags &
+                CBT_CHECKPOINT_HAS_DATA);
+    assert_ok(host_close(&third));
+}
+
+static void a_lower_keep_frees_a_full_receiver(void **state)
+{
+    (void)state;
+    struct pair *p = pair_new(MIB, (cbt_volume_options){0}, (cbt_volume_options){0});
+    cbt_pool_settings settings = {.struct_size = sizeof settings, .file_limit = 8 * MIB};
+    assert_ok(cbt_pool_set_settings(p->replica.store, &settings));
+    int rc = 0;
+    for (int i = 0; !rc && i < 20; i++) {
+        write_random(p->source.volume, &p->rng, MIB, 0);
+        rc = replicate(p, 0, 100, NULL);
+    }
+    assert_code(CBT_E_NO_SPACE, rc);
+    assert_code(CBT_E_NO_SPACE, replicate(p, 0, 2, NULL));
+    assert_ok(replicate(p, 0, 2, NULL));
+    assert_job_finished(&p->source, &p->replica);
+    pair_free(p);
+}
+
 static int write_between_volumes(void *user, const cbt_step_report *report)
 {
     struct pair *p = user;
@@ -212,6 +255,8 @@ int main(int argc, char **argv)
         pair_test(failing_runs_do_not_pile_up_checkpoints),
         pair_test(an_unfinished_step_that_lost_its_data_gives_way),
         pair_test(the_direction_can_be_reversed_without_a_full_copy),
+        pair_test(a_replica_that_runs_the_same_job_keeps_what_it_received),
+        cmocka_unit_test(a_lower_keep_frees_a_full_receiver),
         pair_test(a_realm_arrives_as_one_moment),
     };
     return run_tests_matching(tests, argc, argv);
