@@ -5,9 +5,9 @@
 
 /*
  * The sender asks how things stand after this much, and waits for the answer only before it asks
- * again. So it hears of a failure soon, and the link stays busy.
+ * again. So the link stays busy, and less than 16 MiB follows a piece that failed.
  */
-#define PING_INTERVAL (16 * MIB)
+#define PING_INTERVAL (6 * MIB)
 
 /* After a failure of the transport, nothing more is tried on it. Damage in transit may pass. */
 static int lose_step(struct client *client, int rc)

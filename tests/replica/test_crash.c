@@ -469,6 +469,7 @@ static void a_power_cut_repeats_at_most_16_mib(void **state)
     struct host image = {.count = 1};
     temp_dir_create(image.dir);
     temp_dir_create(image.runtime_dir);
+    uint64_t most = 0;
     for (uint64_t mib = 17; mib <= LARGE / MIB; mib += stride(3, 9)) {
         char token[CBT_TOKEN_SIZE];
         sim_cut(milestones.sim, milestones.positions[mib], rng_next(&p->rng), image.dir);
@@ -476,12 +477,14 @@ static void a_power_cut_repeats_at_most_16_mib(void **state)
         assert_ok(cbt_receive_get_token(image.volume, token));
         struct wire rest =
             wire_send(p->source.volume, NULL, "a", (cbt_send_options){.token = token});
-        assert_in_range(rest.length, 1, LARGE - mib * MIB + 16 * MIB);
+        most = MAX(most, rest.length - (LARGE - mib * MIB));
         assert_ok(wire_receive(rest, image.volume, 0));
         assert_replicated(p->source.volume, image.volume, "a");
         assert_ok(host_close(&image));
         wire_free(&rest);
     }
+    printf("most bytes repeated: %llu\n", (unsigned long long)most);
+    assert_in_range(most, 1, 16 * MIB);
     sim_free(milestones.sim);
     temp_dir_remove(image.dir);
     temp_dir_remove(image.runtime_dir);

@@ -1,5 +1,7 @@
 #include "wire.h"
 
+#include <stdio.h>
+
 #define CURSOR CBT_CURSOR_PREFIX "job"
 
 /* The job has brought "a" over, and the source has gone on to "b". */
@@ -182,12 +184,12 @@ static void refusals_are_named_and_not_worth_retrying(void **state)
 static void a_failing_receiver_stops_the_sender_early(void **state)
 {
     (void)state;
-    struct pair *p = pair_new(48 * MIB, (cbt_volume_options){0}, (cbt_volume_options){0});
+    struct pair *p = pair_new(24 * MIB, (cbt_volume_options){0}, (cbt_volume_options){0});
     assert_ok(write_fill(p->source.volume, 1, MIB, 0));
     checkpoint(p->source.volume, "a");
     assert_ok(step_to(p, NULL, "a", 0, NULL));
     assert_ok(cbt_checkpoint_delete_data(p->source.volume, "a"));
-    assert_ok(write_fill(p->source.volume, 2, 48 * MIB, 0));
+    assert_ok(write_fill(p->source.volume, 2, 24 * MIB, 0));
     checkpoint(p->source.volume, "b");
     cbt_pool_settings settings = {.struct_size = sizeof settings, .file_limit = 1};
     assert_ok(cbt_pool_set_settings(p->replica.store, &settings));
@@ -195,7 +197,8 @@ static void a_failing_receiver_stops_the_sender_early(void **state)
     cbt_transport *transport = breaker_open(&meter, host_connect(&p->replica));
     assert_code(CBT_E_NO_SPACE,
                 cbt_replica_step(p->source.volume, "job", "a", "b", transport, NULL));
-    assert_in_range(meter.written, 1, 33 * MIB);
+    printf("bytes sent to a failed receiver: %llu\n", (unsigned long long)meter.written);
+    assert_in_range(meter.written, 1, 16 * MIB);
     cbt_transport_close(transport);
     pair_free(p);
 }
