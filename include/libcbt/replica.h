@@ -12,7 +12,8 @@ CBT_BEGIN_DECLS
  * The sender's calls wait for the transport and the receiver, and return the errors of cbt_send(),
  * of cbt_receive() and of the transport; cbt_error_is_retryable() tells whether running the call
  * again can help. They are durable on both sides. Several may follow each other on one transport.
- * Different jobs may run at once; run each job once at a time.
+ * Different jobs may run at once; run each job once at a time. Callbacks run on the caller's
+ * thread.
  */
 
 #define CBT_JOB_MAX 200 /* bytes in a job's name */
@@ -38,13 +39,15 @@ typedef struct cbt_serve_options {
 
 /*
  * Is the receiver until the sender hangs up. A request that fails is reported to the sender.
- * Errors: CBT_E_TRANSPORT, CBT_E_STREAM, CBT_E_VERSION. Waits: for the whole session.
+ * Sessions may run at once, each on its own thread. What it has reported as done is durable.
+ * Errors: CBT_E_STREAM, CBT_E_VERSION, and the transport's. Waits: for the whole session.
  */
 CBT_API int cbt_serve(cbt_transport *transport, const cbt_serve_options *options);
 
 /*
  * A transport to a receiver in this process, which works on the sender's thread. Close it before
- * the receiving volumes. Never waits.
+ * the receiving volumes; that saves the position of a broken receive, with a flush and a commit.
+ * Never waits.
  */
 CBT_API int cbt_transport_open_local(const cbt_serve_options *options, cbt_transport **transport);
 
@@ -92,6 +95,9 @@ typedef struct cbt_job_options {
  * receiver hold the result, calls back, moves the job's cursor to `high`, and releases. After a
  * failure the holds stay, and calling it again converges. A NULL or empty `low` is the newest
  * checkpoint that both sides have, if any.
+ * Errors: also CBT_E_AGAIN (the receiver lost `high` meanwhile), CBT_E_HELD (the cursor is held),
+ * CBT_E_LIMIT (the job's name), those of the receiver's `open`, and with CBT_VERIFY or CBT_REPAIR
+ * those of cbt_replica_verify().
  */
 CBT_API int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const char *high,
                              cbt_transport *transport, const cbt_job_options *options);
@@ -99,7 +105,9 @@ CBT_API int cbt_replica_step(cbt_volume *volume, const char *job, const char *lo
 /*
  * The whole loop: finishes the job's unfinished step, creates a checkpoint named after the job and
  * the time, steps to it, drops its data, deletes the job's older checkpoints here, and prunes them
- * on the receiver to `keep`. Held checkpoints stay. Errors: also those of cbt_checkpoint_create().
+ * on the receiver to `keep`. Held checkpoints stay. After CBT_E_NO_SPACE it still prunes.
+ * Errors: those of cbt_replica_step() and cbt_checkpoint_create(); CBT_E_AGAIN also if the new
+ * checkpoint lost its data.
  */
 CBT_API int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
                           const cbt_job_options *options);

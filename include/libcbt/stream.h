@@ -11,7 +11,8 @@ CBT_BEGIN_DECLS
  * A call that takes a transport waits for it, and can return its errors and CBT_E_CANCELLED. One
  * that reads a stream stops at its end record, and can return CBT_E_TRANSPORT (it is cut short),
  * CBT_E_STREAM (damaged, out of order or of another kind) and CBT_E_VERSION. Progress is an offset
- * in the disk, out of its size.
+ * in the disk, out of its size. Callbacks run on the caller's thread. A volume takes one receive,
+ * import, repair or rollback at a time (CBT_E_BUSY), and any number of sends.
  */
 
 enum {
@@ -55,8 +56,10 @@ typedef struct cbt_send_options {
 /*
  * Writes what turns `low` into the checkpoint `high`. A NULL or empty `low` gives a full stream.
  * It takes no holds, and fails if an end goes meanwhile. `result` may be NULL.
+ * It does not sync what it writes to.
  * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_RELEASED, CBT_E_MISMATCH (the token is for other
- * ends), CBT_E_INVALID (a light end), CBT_E_NO_DEVICE. Waits: reads; never holds up a write.
+ * ends), CBT_E_VERSION (the token), CBT_E_BUSY (an end was replaced), CBT_E_INVALID (a light end),
+ * CBT_E_NO_DEVICE. Waits: reads; never holds up a write.
  */
 CBT_API int cbt_send(cbt_volume *volume, const char *low, const char *high,
                      cbt_transport *transport, const cbt_send_options *options,
@@ -87,23 +90,28 @@ typedef struct cbt_receive_options {
  *
  * Errors: CBT_E_DIVERGED, CBT_E_MISMATCH (it resumes something else), CBT_E_EXISTS or CBT_E_DELETED
  * (another checkpoint has the id), CBT_E_BUSY, CBT_E_UNFINISHED (a rollback or import),
- * CBT_E_FROZEN, CBT_E_UNSUPPORTED (the device cannot resize), CBT_E_LIMIT, CBT_E_NO_DEVICE.
- * Waits: writes, and a flush and a commit every 8 MiB. Durable.
+ * CBT_E_FROZEN, CBT_E_UNSUPPORTED (the device cannot resize), CBT_E_LIMIT, CBT_E_NO_DEVICE,
+ * CBT_E_READ_ONLY, CBT_E_TIMEOUT (open writes), CBT_E_AGAIN (tracking was reset meanwhile),
+ * CBT_E_HELD (an interrupted repair must first replace a held checkpoint).
+ * Waits: open writes; control calls; writes, and a flush and a commit every 8 MiB. Durable.
  */
 CBT_API int cbt_receive(cbt_volume *volume, cbt_transport *transport,
                         const cbt_receive_options *options, cbt_stream_result *result);
 
 /*
  * The printable token from which cbt_send() resumes this volume's unfinished receive.
- * Errors: CBT_E_NOT_FOUND if there is nothing to resume. Waits: a metadata read.
+ * The position in it is durable.
+ * Errors: CBT_E_NOT_FOUND (there is nothing to resume), CBT_E_VERSION. Waits: a metadata read.
  */
 CBT_API int cbt_receive_get_token(cbt_volume *volume, char token[CBT_TOKEN_SIZE]);
 
 /*
  * Undoes an unfinished receive, repair or import; if there is none, it succeeds. The disk goes back
- * to its last checkpoint, or to zeros if it had none. `progress` may be NULL.
+ * to its last checkpoint, or to zeros if it had none. An import leaves the disk alone, and a repair
+ * that has made its last write is completed. `progress` may be NULL.
  * Errors: CBT_E_BUSY, CBT_E_NO_DATA (that checkpoint lost its data: receive a full stream),
- * CBT_E_CANCELLED, CBT_E_UNFINISHED (a rollback). Waits: for the whole copy. Durable.
+ * CBT_E_CANCELLED, CBT_E_UNFINISHED (a rollback), CBT_E_HELD and CBT_E_AGAIN (as cbt_receive()),
+ * CBT_E_NO_DEVICE. Waits: for the whole copy. Durable.
  */
 CBT_API int cbt_receive_abandon(cbt_volume *volume, cbt_progress_fn progress, void *user);
 

@@ -7,8 +7,8 @@
 CBT_BEGIN_DECLS
 
 /*
- * A transport serves one call at a time. It adds no authentication or encryption. Once a call has
- * failed on it, close it and connect again.
+ * A transport serves one call at a time, from any thread. It adds no authentication or encryption,
+ * and syncs nothing. Once a call has failed on it, close it and connect again.
  */
 typedef struct cbt_transport cbt_transport;
 
