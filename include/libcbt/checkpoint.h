@@ -59,8 +59,8 @@ CBT_API int cbt_checkpoint_create(cbt_volume *volume, const char *id,
 /*
  * Deletes a checkpoint or bookmark; if `guid` is not NULL, only if it has that GUID. An unknown id
  * succeeds. No other diff changes. Background work frees the space.
- * Errors: CBT_E_HELD, CBT_E_MISMATCH, CBT_E_UNFINISHED (a rollback needs it), CBT_E_BUSY (it
- * belongs to a realm). Waits: a control call; one commit. Durable.
+ * Errors: CBT_E_HELD, CBT_E_MISMATCH, CBT_E_UNFINISHED (a rollback needs it), CBT_E_IN_REALM.
+ * Waits: a control call; one commit. Durable.
  */
 CBT_API int cbt_checkpoint_delete(cbt_volume *volume, const char *id, const cbt_guid *guid);
 

@@ -17,11 +17,13 @@ CBT_BEGIN_DECLS
 
 /* Flags of cbt_device_ops. */
 #define CBT_DEVICE_FUA 0x1U /* write, zero and discard honour CBT_FUA; else a flush follows */
+/* A failed flush drops nothing, so a later one may succeed. Never true of fsync() on a file. */
+#define CBT_DEVICE_FLUSH_RETRY 0x2U
 
 /*
- * What a host implements. Operations return 0 or a CBT_E_* code (see cbt_error_set()), transfer
- * everything or fail, and are called from many threads at once. They may read and query through the
- * library, but only `close` may make a control call.
+ * What a host implements. Operations return 0, a CBT_E_* code (see cbt_error_set()) or -errno.
+ * They transfer everything or fail, and are called from many threads at once. They may read and
+ * query through the library, but only `close` may make a control call.
  *
  * A completed write must outlive the process, and a flushed one must outlive the power.
  *
@@ -110,7 +112,8 @@ CBT_API void cbt_device_close(cbt_device *device);
 /*
  * Untracked I/O at any alignment, for views and for devices that wrap others. Never write this way
  * to the device of an open volume. `context` may be NULL. Each call waits for the device, and is
- * durable with CBT_FUA or after a flush. Once a flush has failed, every later one fails.
+ * durable with CBT_FUA or after a flush. Once a flush has failed, every later one fails, unless the
+ * device has CBT_DEVICE_FLUSH_RETRY.
  * Errors: CBT_E_RANGE, CBT_E_READ_ONLY, CBT_E_UNSUPPORTED (resize), and the device's own.
  */
 CBT_API int cbt_device_get_size(cbt_device *device, uint64_t *size);

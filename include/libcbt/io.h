@@ -37,7 +37,10 @@ CBT_API int cbt_zero(cbt_volume *volume, uint64_t length, uint64_t offset, uint3
 /* Afterwards each byte reads as before or as zero. Flags: CBT_FUA, CBT_NOWAIT. */
 CBT_API int cbt_discard(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags);
 
-/* Once it has failed, it and checkpoint creation fail until the device is opened again. */
+/*
+ * Once it has failed, it and checkpoint creation fail until the device is opened again, unless the
+ * device has CBT_DEVICE_FLUSH_RETRY.
+ */
 CBT_API int cbt_flush(cbt_volume *volume);
 
 /* One open write. The caller owns it and may move it. This struct never grows. */

@@ -2,18 +2,20 @@
 
 #include <errno.h>
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 
+#define ERRNO_MAX 4095
+
 static _Thread_local char thread_message[ERROR_MESSAGE_SIZE];
 
-#define CODE(name, error, retryable) [-(name)] = {#name, error, retryable}
+#define CODE(name, error, retryable) [CBT_E_INVALID - (name)] = {#name, error, retryable}
 static const struct {
     const char *name;
     int error;
     int retryable;
 } codes[] = {
-    {"success", 0, 0},
     CODE(CBT_E_INVALID, EINVAL, 0),
     CODE(CBT_E_NO_MEMORY, ENOMEM, 1),
     CODE(CBT_E_IO, EIO, 1),
@@ -45,11 +47,12 @@ static const struct {
     CODE(CBT_E_STREAM, EBADMSG, 0),
     CODE(CBT_E_DIVERGED, ESTALE, 0),
     CODE(CBT_E_TEMPLATE, EIO, 0),
+    CODE(CBT_E_IN_REALM, EINVAL, 0),
 };
 
 static int is_known(int code)
 {
-    return code <= 0 && code > -(int)(sizeof codes / sizeof codes[0]);
+    return code <= CBT_E_INVALID && code > CBT_E_INVALID - (int)(sizeof codes / sizeof codes[0]);
 }
 
 /* The length of the printable UTF-8 character at `s`, or 0 if there is none. */
@@ -128,6 +131,23 @@ int error_format_errno(int error, const char *format, ...)
     return cbt_error_from_errno(error);
 }
 
+int error_from_host(int rc, int fallback, const char *format, ...)
+{
+    char buffer[128];
+    bool is_errno = rc < 0 && rc >= -ERRNO_MAX;
+    if (!*thread_message) {
+        va_list args;
+        va_start(args, format);
+        set_joined(is_errno ? strerror_r(-rc, buffer, sizeof buffer) : cbt_error_name(rc), format,
+                   args);
+        va_end(args);
+    }
+    int code = is_errno ? cbt_error_from_errno(-rc) : rc;
+    /* CBT_E_AGAIN would promise the host an event that never comes. */
+    return !is_known(code) || code == CBT_E_AGAIN || (is_errno && code == CBT_E_IO) ? fallback
+                                                                                    : code;
+}
+
 void error_clear(void)
 {
     thread_message[0] = 0;
@@ -154,12 +174,14 @@ const char *cbt_error_message(void)
 
 const char *cbt_error_name(int code)
 {
-    return is_known(code) ? codes[-code].name : "unknown error";
+    if (!code)
+        return "success";
+    return is_known(code) ? codes[CBT_E_INVALID - code].name : "unknown error";
 }
 
 int cbt_error_is_retryable(int code)
 {
-    return is_known(code) && codes[-code].retryable;
+    return is_known(code) && codes[CBT_E_INVALID - code].retryable;
 }
 
 int cbt_error_set(int code, const char *message)
@@ -215,5 +237,7 @@ int cbt_error_from_errno(int error)
 
 int cbt_error_to_errno(int code)
 {
-    return is_known(code) ? codes[-code].error : EIO;
+    if (!code)
+        return 0;
+    return is_known(code) ? codes[CBT_E_INVALID - code].error : EIO;
 }

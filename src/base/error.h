@@ -12,6 +12,12 @@ PRINTF_LIKE(1) void error_prepend(const char *format, ...);
 PRINTF_LIKE(2) int error_format_errno(int error, const char *format, ...);
 void error_clear(void);
 
+/*
+ * The code for what a host's operation returned: a code, a -errno, or else `fallback`. The text
+ * describes the failure if the operation set no message.
+ */
+PRINTF_LIKE(3) int error_from_host(int rc, int fallback, const char *format, ...);
+
 /* These yield `code`, visibly to the compiler, so that it knows a failure is not 0. */
 #define fail(code, ...) (error_format(__VA_ARGS__), (code))
 /* Puts "<text>: " before the message of the failure that `code` came from. */

@@ -94,7 +94,7 @@ static int fail_in_realm(const cbt_store *store, const struct checkpoint *checkp
     error_format("checkpoint '%s' belongs to realm '%.300s'; delete it there", checkpoint->id,
                  path ? path : "?");
     free(path);
-    return CBT_E_BUSY;
+    return CBT_E_IN_REALM;
 }
 
 static int delete_on_volume(cbt_volume *volume, const struct deletion *job)

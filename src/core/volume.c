@@ -197,8 +197,9 @@ int volume_check_refusal(const cbt_volume *volume, unsigned reasons)
     if (reasons & REFUSE_NO_DEVICE)
         return fail(CBT_E_NO_DEVICE, "it was opened without its device");
     if (reasons & REFUSE_UNFINISHED)
-        return fail(CBT_E_UNFINISHED, "a rollback, receive or import has left it half written; "
-                                      "run that again, or abandon it");
+        return fail(CBT_E_UNFINISHED,
+                    "a rollback, receive or import has left it half written; "
+                    "run that again, abandon a receive, or accept the disk as it is");
     return reasons ? fail(CBT_E_READ_ONLY, "its device is read-only") : 0;
 }
 

@@ -11,13 +11,7 @@
 
 int device_result(int rc, const char *operation)
 {
-    if (!rc)
-        return 0;
-    /* CBT_E_AGAIN would promise the host an event that never comes. */
-    int code = rc > 0 || rc == CBT_E_AGAIN ? CBT_E_IO : rc;
-    if (!*cbt_error_message())
-        error_format("the device's %s failed with %s", operation, cbt_error_name(rc));
-    return code;
+    return rc ? error_from_host(rc, CBT_E_IO, "the device's %s failed", operation) : 0;
 }
 
 const cbt_context *context_or_none(const cbt_context *context)
@@ -28,7 +22,7 @@ const cbt_context *context_or_none(const cbt_context *context)
 
 static int check_ops(const cbt_device_ops *ops)
 {
-    TRY(flags_check(ops->flags, CBT_DEVICE_FUA, "cbt_device_ops"));
+    TRY(flags_check(ops->flags, CBT_DEVICE_FUA | CBT_DEVICE_FLUSH_RETRY, "cbt_device_ops"));
     TRY(flags_check(ops->reserved, 0, "cbt_device_ops.reserved"));
     if (!ops->size || !ops->read)
         return fail(CBT_E_INVALID, "a device needs the operations size and read");
@@ -130,8 +124,10 @@ static int flush_once(void *argument)
     if (device->flush_error)
         return fail(device->flush_error, "an earlier flush failed, so writes may have been lost; "
                                          "close the device and open it again");
-    device->flush_error = DEVICE_CALL(device, flush);
-    return device->flush_error;
+    int rc = DEVICE_CALL(device, flush);
+    if (!(device->ops.flags & CBT_DEVICE_FLUSH_RETRY))
+        device->flush_error = rc;
+    return rc;
 }
 
 int cbt_device_flush(cbt_device *device)

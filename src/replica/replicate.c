@@ -73,7 +73,7 @@ static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
     if (rc == CBT_E_HELD && !current)
         rc = drop(run, info, true);
     /* What someone else still needs is left for a later run. */
-    bool needed = rc == CBT_E_HELD || rc == CBT_E_BUSY || rc == CBT_E_UNFINISHED;
+    bool needed = rc == CBT_E_HELD || rc == CBT_E_IN_REALM || rc == CBT_E_UNFINISHED;
     return needed || rc == CBT_E_NOT_FOUND ? 0 : rc;
 }
 

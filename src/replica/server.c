@@ -214,7 +214,7 @@ static int prune_owned(void *user, const cbt_checkpoint_info *info)
         return 0;
     pruning->left--;
     int rc = cbt_checkpoint_delete(pruning->volume, info->id, &info->guid);
-    return rc == CBT_E_HELD || rc == CBT_E_BUSY ? 0 : rc;
+    return rc == CBT_E_HELD || rc == CBT_E_IN_REALM ? 0 : rc;
 }
 
 static int handle_prune(struct server *s, struct frame *frame, struct encoder *reply)

@@ -39,9 +39,7 @@ void cbt_transport_close(cbt_transport *transport)
 /* A host's operation may have returned anything, with or without a message. */
 static int explain(int rc, const char *verb)
 {
-    int code = rc < 0 ? rc : CBT_E_TRANSPORT;
-    if (!*cbt_error_message())
-        error_format("%s", cbt_error_name(code));
+    int code = error_from_host(rc, CBT_E_TRANSPORT, "its operation failed");
     return fail_within(code, "cannot %s the transport", verb);
 }
 

@@ -135,8 +135,8 @@ static void deletion_is_all_or_nothing_and_reaches_closed_volumes(void **state)
     struct fixture *f = *state;
     const cbt_guid other = {{1}};
     create_on(f, "/t", "a");
-    assert_code(CBT_E_BUSY, cbt_checkpoint_delete(f->volume, "a", NULL));
-    assert_code(CBT_E_BUSY, cbt_checkpoint_delete_data(f->volume, "a"));
+    assert_code(CBT_E_IN_REALM, cbt_checkpoint_delete(f->volume, "a", NULL));
+    assert_code(CBT_E_IN_REALM, cbt_checkpoint_delete_data(f->volume, "a"));
     assert_code(CBT_E_MISMATCH, cbt_realm_checkpoint_delete(f->store, "/t", "a", &other));
     assert_ok(cbt_hold_create(f->volumes[2], "a", NULL, "job", 0));
     assert_code(CBT_E_HELD, cbt_realm_checkpoint_delete(f->store, "/t", "a", NULL));

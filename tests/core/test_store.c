@@ -207,7 +207,7 @@ static void each_thread_has_its_own_message(void **state)
 static void codes_have_names_and_errno_values(void **state)
 {
     (void)state;
-    for (int code = CBT_E_INVALID; code >= CBT_E_TEMPLATE; code--) {
+    for (int code = CBT_E_INVALID; code >= CBT_E_IN_REALM; code--) {
         require(strncmp(cbt_error_name(code), "CBT_E_", 6) == 0 && cbt_error_to_errno(code) > 0);
         assert_string_not_equal(cbt_error_name(code), cbt_error_name(code + 1));
     }

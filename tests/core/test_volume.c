@@ -2,6 +2,7 @@
 #include "core/helpers.h"
 #include "core/probe.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <sys/stat.h>
 
@@ -227,6 +228,42 @@ static void a_failed_flush_is_never_retried_into_a_success(void **state)
     assert_int_equal(probe.closes, 1);
 }
 
+static void a_device_whose_failed_flush_drops_nothing_may_try_again(void **state)
+{
+    struct fixture *f = *state;
+    static struct probe probe;
+    cbt_device *device;
+    cbt_device_ops ops = probe_ops(&probe, FIXTURE_SIZE);
+    ops.flags = CBT_DEVICE_FLUSH_RETRY;
+    assert_ok(cbt_device_new(&ops, &probe, &device));
+    assert_ok(open_first(f, device, NULL));
+    cbt_device_close(device);
+    create(f->volume, "a");
+    put(f->volume, 1, 1, 0);
+    probe.error[PROBE_FLUSH] = CBT_E_TIMEOUT;
+    assert_code(CBT_E_TIMEOUT, cbt_flush(f->volume));
+    assert_code(CBT_E_TIMEOUT, cbt_checkpoint_create(f->volume, "b", NULL));
+    probe.error[PROBE_FLUSH] = 0;
+    create(f->volume, "b");
+    assert_diff(f->volume, "a", "b", "0");
+    assert_ok(cbt_volume_close(f->volume));
+}
+
+static void a_device_may_fail_with_an_errno_value(void **state)
+{
+    (void)state;
+    static struct probe probe;
+    static const int results[][2] = {{-ENOSPC, CBT_E_NO_SPACE}, {-EAGAIN, CBT_E_IO},
+                                     {CBT_E_AGAIN, CBT_E_IO},   {1, CBT_E_IO},
+                                     {-9999, CBT_E_IO},         {-EIO, CBT_E_IO}};
+    cbt_device *device = probe_device_new(&probe, FIXTURE_SIZE);
+    for (size_t i = 0; i < sizeof results / sizeof *results; i++) {
+        probe.error[PROBE_WRITE] = results[i][0];
+        assert_code(results[i][1], cbt_device_write(device, "x", 1, 0, 0, NULL));
+    }
+    cbt_device_close(device);
+}
+
 static void the_suggested_block_size_fits_the_budget(void **state)
 {
     (void)state;
@@ -255,6 +292,8 @@ int main(int argc, char **argv)
         volume_test(vectors_are_one_range),
         store_test(a_minimal_device_gets_zeros_flushes_and_growth_from_the_library),
         store_test(a_failed_flush_is_never_retried_into_a_success),
+        store_test(a_device_whose_failed_flush_drops_nothing_may_try_again),
+        cmocka_unit_test(a_device_may_fail_with_an_errno_value),
         cmocka_unit_test(the_suggested_block_size_fits_the_budget),
     };
     return run_tests_matching(tests, argc, argv);

@@ -29,7 +29,7 @@ static int run_checkpoint(struct job *job)
 
 static int advise_realm(int rc)
 {
-    if (rc != CBT_E_BUSY)
+    if (rc != CBT_E_IN_REALM)
         return rc;
     return fail(rc, "%s; name its realm in place of the volume: 'cbtctl realms' lists them",
                 cbt_error_message());

@@ -81,8 +81,18 @@ static void ignore_message(const char *message)
     (void)message;
 }
 
-/* Opens and verifies the store in a child, which a damaged one can crash. Returns a CBT_E_* code.
- */
+/* What an exit status can carry of an error. */
+static const int verdicts[] = {0, CBT_E_BUSY, CBT_E_NO_MEMORY, CBT_E_CORRUPT};
+
+static int status_of(int rc)
+{
+    int status = 0;
+    while (verdicts[status] != rc && verdicts[status] != CBT_E_CORRUPT)
+        status++;
+    return status;
+}
+
+/* Opens and verifies the store in a child, which a damaged one can crash. Gives a verdict. */
 static int examine(const char *path)
 {
     signal(SIGCHLD, SIG_DFL);
@@ -92,15 +102,16 @@ static int examine(const char *path)
         setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
         int rc = host_open(path, ignore_message, &host);
         if (rc)
-            _exit(-rc);
+            _exit(status_of(rc));
         rc = cbt_store_verify(host_store(host), NULL);
         int closed = host_close(host);
-        _exit(rc ? -rc : -closed);
+        _exit(status_of(rc ? rc : closed));
     }
     int status = 0;
     if (child < 0 || TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0)
         return CBT_E_NO_MEMORY;
-    return WIFEXITED(status) ? -WEXITSTATUS(status) : CBT_E_CORRUPT;
+    bool told = WIFEXITED(status) && WEXITSTATUS(status) < status_of(CBT_E_CORRUPT);
+    return told ? verdicts[WEXITSTATUS(status)] : CBT_E_CORRUPT;
 }
 
 static int check_damaged(const char *path)
