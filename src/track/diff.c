@@ -37,8 +37,10 @@ struct diff {
 static void add_source(struct diff *diff, struct source source)
 {
     source.next[0] = source.next[1] = UNSOUGHT;
-    if (!txn_check(&diff->txn, array_append(&diff->sources, sizeof source, &source)))
+    int rc = array_append(&diff->sources, sizeof source, &source);
+    if (rc)
         live_map_release(source.map);
+    txn_check(&diff->txn, rc);
 }
 
 static void retain_maps(struct tracker *tracker, struct live_map *maps[2])
