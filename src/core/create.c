@@ -186,7 +186,7 @@ void creation_begin(struct creation *job, bool unattended)
         return;
     }
     job->stage = CREATION_DRAINING;
-    job->deadline = job->deadline ? job->deadline : deadline_after(drain_ms(job));
+    job->deadline = deadline_after(drain_ms(job)) - job->drained_ns;
     job->closed_at = monotonic_ns();
     /* All close before any is cut, so no write is in the checkpoint without those before it. */
     EACH_MEMBER (member, job) {
@@ -196,6 +196,8 @@ void creation_begin(struct creation *job, bool unattended)
 
 void creation_retreat(struct creation *job)
 {
+    job->drained_ns += monotonic_ns() - job->closed_at;
+    job->drained_ns = MIN(job->drained_ns, drain_ms(job) * NS_PER_MS);
     open_gates(job);
     drop_members(job);
     job->stage = CREATION_NEW;

@@ -24,6 +24,7 @@ struct creation {
     struct array members;
     uint64_t deadline;
     uint64_t closed_at;
+    uint64_t drained_ns; /* how long the gates were closed before it last stepped aside */
 
     /* See async.c. */
     struct creation *next;

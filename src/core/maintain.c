@@ -63,8 +63,7 @@ static int collect_versions(cbt_volume *volume, bool *more)
     cbt_context context;
     if (volume->mode != CBT_MODE_VERSIONED || !volume->device || volume->device_epoch == epoch)
         return 0;
-    /* The device's pass may have gone by versions before a barrier went, so then it gets another.
-     */
+    /* The device's pass may have gone by versions before a barrier went; then it gets another. */
     volume->device_pass = volume->device_pass ? volume->device_pass : epoch;
     TRY(volume_copy_context(volume, &context));
     int rc = device_collect(volume->device, &context, more);
@@ -166,13 +165,16 @@ int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_ms)
 {
     TRY(store_check(store));
     TRY(flags_check(flags, CBT_MAINTAIN_ALL, __func__));
-    prepare_queued(store);
+    if (!(flags & CBT_MAINTAIN_ALL))
+        prepare_queued(store);
     uint64_t due = deadline_after(BUSY_MS);
     int rc = 0;
     /* Whoever has control may be waiting for writes that only this thread can end. */
     if (flags & CBT_MAINTAIN_ALL) {
         pthread_mutex_lock(&store->control);
         rc = control_leave(store, finish_everything(store, &due));
+        /* Afterwards, or settling would undo it and the write be refused for ever. */
+        prepare_queued(store);
     } else if (!store->threaded && !pthread_mutex_trylock(&store->control)) {
         rc = control_leave(store, step(store, &due));
     } else if (store->threaded) {

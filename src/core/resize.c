@@ -95,6 +95,9 @@ int volume_resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
         return 0;
     TRY(volume_check_size(volume->block_shift, size));
     TRY(device_check_resize(volume->device, size));
+    /* The record has room for two sizes, so an earlier resize must have come to rest. */
+    if (volume->record.size != volume->record.other_size)
+        TRY(cbt_device_flush(volume->device));
     TRY(tracker_prepare(&volume->tracker, units_for(MAX(size, volume->size), volume->block_shift),
                         volume->commit_id));
     int rc = volume_quiesce(volume);

@@ -6,10 +6,8 @@
 #include "core/store.h"
 #include "core/transfer.h"
 
-#define VOLUME_EMPTY 0x1U /* it was all zeros when added */
-#define VOLUME_IN_USE                                                                              \
-    0x2U /* it has marks that are not in layers, or copies that are not synced                     \
-          */
+#define VOLUME_EMPTY 0x1U  /* it was all zeros when added */
+#define VOLUME_IN_USE 0x2U /* some marks are not in layers, or some copies not synced */
 
 struct volume_record {
     char name[NAME_SIZE];
