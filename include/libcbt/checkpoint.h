@@ -49,6 +49,11 @@ typedef int (*cbt_checkpoint_fn)(void *user, const cbt_checkpoint_info *info);
  * Closes the volume's gate until its open writes have ended, cuts, lets writes flow again, then
  * flushes the device and commits. Repeating a live id with its first type changes nothing. A thread
  * that has writes open must use CBT_CHECKPOINT_ASYNC.
+ *
+ * With that flag the call only checks its arguments, and never waits. Background work runs the
+ * creates in order, and each ends in one CBT_EVENT_CREATED, whose code is 0 or an error below. The
+ * cut falls between the call and the event, and the checkpoint is durable at the event.
+ *
  * Errors: CBT_E_EXISTS (another type, a bookmark, or a realm's), CBT_E_DELETED, CBT_E_LIMIT,
  * CBT_E_TIMEOUT, CBT_E_UNFINISHED, CBT_E_NO_DEVICE.
  * Waits: a control call; open writes, a flush and commits. Durable.
@@ -79,7 +84,7 @@ CBT_API int cbt_checkpoint_list(cbt_volume *volume, cbt_checkpoint_fn visit, voi
 
 /*
  * Reads the disk as it was at the cut. It never holds up a write, and one that races with deletion
- * gives the right bytes or an error.
+ * gives the right bytes or an error. A light checkpoint reads as the live disk.
  * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_RELEASED, CBT_E_RANGE, CBT_E_NO_DEVICE.
  * Waits: reads of the device and the pool.
  */
@@ -92,7 +97,8 @@ CBT_API int cbt_checkpoint_read(cbt_volume *volume, const char *id, void *buffer
  * Opens a view: a device that reads as the checkpoint. Close it before the volume. Writes to a
  * writable view go to the pool and last until it is closed; their blocks count, durably, as changed
  * both before and after the checkpoint. A full pool fails the view's write.
- * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_NO_DEVICE. Waits: never for I/O.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_NO_DEVICE. Waits: never for I/O. Its reads are as
+ * cbt_checkpoint_read(), and its first write to a block waits for a commit.
  */
 CBT_API int cbt_checkpoint_open_view(cbt_volume *volume, const char *id, uint32_t flags,
                                      cbt_device **view);
@@ -106,8 +112,8 @@ CBT_API int cbt_checkpoint_release_data(cbt_volume *volume, const char *id, uint
                                         uint64_t offset);
 
 /*
- * Gives up every block that did not change between `since` and `id`.
- * Errors, waits and durability: as cbt_checkpoint_release_data().
+ * Gives up every block that did not change between the checkpoints `since` and `id`.
+ * Errors, waits and durability: as cbt_checkpoint_release_data(), after the diff's own.
  */
 CBT_API int cbt_checkpoint_limit_data(cbt_volume *volume, const char *id, const char *since);
 
@@ -136,9 +142,11 @@ typedef struct cbt_rollback_options {
  * Makes the live disk equal to the checkpoint by rewriting, with tracking, the blocks that changed
  * since. From its start to its success the volume is unfinished: live I/O and new checkpoints are
  * refused, also after a crash. Call it again to resume. A full pool fails the call and costs no
- * checkpoint its data.
+ * checkpoint its data. One volume can go back to a realm's checkpoint by itself.
  * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_RELEASED, CBT_E_TIMEOUT, CBT_E_CANCELLED,
- * CBT_E_BUSY, CBT_E_UNFINISHED (a receive), CBT_E_NO_DEVICE. Waits: for the whole copy. Durable.
+ * CBT_E_BUSY (a rollback or receive is running), CBT_E_UNFINISHED (a receive), CBT_E_NO_DEVICE,
+ * CBT_E_READ_ONLY, CBT_E_UNSUPPORTED (the size differs, and the device cannot resize).
+ * Waits: open writes, the whole copy, and a control call before and after that. Durable.
  */
 CBT_API int cbt_checkpoint_rollback(cbt_volume *volume, const char *id,
                                     const cbt_rollback_options *options);

@@ -25,7 +25,11 @@ CBT_BEGIN_DECLS
  * They transfer everything or fail, and are called from many threads at once. They may read and
  * query through the library, but only `close` may make a control call.
  *
- * A completed write must outlive the process, and a flushed one must outlive the power.
+ * Operations are synchronous, and run on whichever thread called the library, in
+ * cbt_store_maintain() too: none may wait for that thread's event loop.
+ *
+ * A completed write must outlive the process, and a flushed one must outlive the power. `flush`
+ * also covers the writes that the host made between cbt_write_begin() and cbt_write_end().
  *
  * `context` gives a volume's write its commit id and, in versioned mode alone, the barriers. Other
  * writes have commit id 0.
@@ -129,7 +133,8 @@ CBT_API int cbt_device_flush(cbt_device *device);
 
 /*
  * The first range at or after `offset` that may be non-zero, a template's included; length 0 if
- * there is none. A device that cannot tell gives all the rest. Waits: the device.
+ * there is none. A device that cannot tell gives all the rest.
+ * Errors: CBT_E_RANGE. Waits: the device.
  */
 CBT_API int cbt_device_find_data(cbt_device *device, uint64_t offset, cbt_extent *found);
 

@@ -16,16 +16,21 @@ CBT_BEGIN_DECLS
  * The usual write waits for nothing in the library. One can wait at a gate that a cut has closed,
  * for a commit when it enters a region that was idle, and for a copy when a checkpoint needs the
  * old data. With CBT_NOWAIT it returns CBT_E_AGAIN instead and leaves that job to background work:
- * retry on CBT_EVENT_WRITABLE. CBT_NOWAIT does not apply to the device's own I/O.
+ * retry on CBT_EVENT_WRITABLE. CBT_NOWAIT does not apply to the device's own I/O, nor to the commit
+ * of a write whose region another thread settles at that very moment.
  *
  * Data is durable with CBT_FUA or after cbt_flush(). Tracking needs neither.
  */
 
+/* Reads wait for the device alone, and never at the gate. */
 CBT_API int cbt_read(cbt_volume *volume, void *buffer, uint64_t length, uint64_t offset);
 CBT_API int cbt_readv(cbt_volume *volume, const struct iovec *vectors, uint32_t count,
                       uint64_t offset);
 
-/* Flags: CBT_FUA, CBT_NOWAIT. A checkpoint holds all of a write or none of it. */
+/*
+ * Flags: CBT_FUA, CBT_NOWAIT. A checkpoint holds all of a write or none of it. The device gets one
+ * request for each vector.
+ */
 CBT_API int cbt_write(cbt_volume *volume, const void *buffer, uint64_t length, uint64_t offset,
                       uint32_t flags);
 CBT_API int cbt_writev(cbt_volume *volume, const struct iovec *vectors, uint32_t count,
@@ -43,7 +48,10 @@ CBT_API int cbt_discard(cbt_volume *volume, uint64_t length, uint64_t offset, ui
  */
 CBT_API int cbt_flush(cbt_volume *volume);
 
-/* One open write. The caller owns it and may move it. This struct never grows. */
+/*
+ * One open write. The caller owns it and may move it, but must end only one copy: ending a second
+ * goes unnoticed, and lets a cut overlook another write. This struct never grows.
+ */
 typedef struct cbt_ticket {
     uint64_t commit_id;
     uint64_t opaque[3];
@@ -52,12 +60,13 @@ typedef struct cbt_ticket {
 /*
  * Brackets a write, zero or discard that the host performs itself: begin before submitting it, and
  * end after it has completed or failed. A thread that has other writes open must pass CBT_NOWAIT,
- * the only flag.
+ * the only flag. After an error there is nothing to end. On a versioned device, the write takes
+ * the ticket's commit id.
  */
 CBT_API int cbt_write_begin(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags,
                             cbt_ticket *ticket);
 
-/* Ends it, on any thread. A ticket that is not open gives CBT_E_INVALID. Never waits. */
+/* Ends it, on any thread. Errors: CBT_E_INVALID (ended, or another volume's). Never waits. */
 CBT_API int cbt_write_end(cbt_volume *volume, cbt_ticket *ticket);
 
 CBT_END_DECLS

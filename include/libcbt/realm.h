@@ -8,9 +8,9 @@
 CBT_BEGIN_DECLS
 
 /*
- * A path is "/" or names joined by slashes, as in "/tenant/vm1". Every call here can return
- * CBT_E_NOT_FOUND and CBT_E_LIMIT. All but the two lists are control calls, commit once, and are
- * durable.
+ * A path is "/" or names joined by slashes, as in "/tenant/vm1". No slash ends it, and "." and ".."
+ * are names like any other. Every call here can return CBT_E_NOT_FOUND and CBT_E_LIMIT. Those that
+ * change the tree are control calls, commit once, and are durable.
  */
 
 /* Creates the realm and any missing parents. */
@@ -18,7 +18,7 @@ CBT_API int cbt_realm_create(cbt_store *store, const char *path);
 
 /*
  * Removes a realm; an unknown one succeeds.
- * Errors: CBT_E_BUSY if it has volumes, realms or live checkpoints.
+ * Errors: CBT_E_BUSY if it has volumes, realms or live checkpoints, CBT_E_INVALID for the root.
  */
 CBT_API int cbt_realm_remove(cbt_store *store, const char *path);
 
@@ -53,14 +53,19 @@ CBT_API int cbt_realm_list(cbt_store *store, const char *path, cbt_realm_fn visi
 
 /*
  * Creates one checkpoint, with one commit id and GUID, on every volume below the realm, all or
- * nothing. They must all be open. See cbt_checkpoint_create().
- * Errors: also CBT_E_EXISTS if one of them has that id from elsewhere, CBT_E_INVALID if there are
- * none.
+ * nothing. Otherwise it is as cbt_checkpoint_create(). Its event does not name the realm: use the
+ * tag.
+ * Errors: also CBT_E_EXISTS if one of them has that id from elsewhere, CBT_E_NO_DEVICE if one is
+ * not open, CBT_E_INVALID if there are none.
  */
 CBT_API int cbt_realm_checkpoint_create(cbt_store *store, const char *path, const char *id,
                                         const cbt_checkpoint_options *options);
 
-/* These act on the volumes that the checkpoint covered, wherever they are now; see checkpoint.h. */
+/*
+ * These act on the volumes that the checkpoint covered, wherever they are now. Errors, waits and
+ * durability are those of the calls in checkpoint.h. The deletes are all or nothing, and work on
+ * closed volumes. A rollback needs them open, and all stay unfinished until all are done.
+ */
 CBT_API int cbt_realm_checkpoint_delete(cbt_store *store, const char *path, const char *id,
                                         const cbt_guid *guid);
 CBT_API int cbt_realm_checkpoint_delete_data(cbt_store *store, const char *path, const char *id);

@@ -22,14 +22,16 @@ typedef struct cbt_store_options {
 
 /*
  * Opens the store in the directory `path` for this process alone, and recovers it if need be.
- * Errors: CBT_E_NOT_FOUND, CBT_E_EXISTS, CBT_E_BUSY, CBT_E_PERMISSION, CBT_E_VERSION.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_EXISTS, CBT_E_BUSY (it is open, here or in another process),
+ * CBT_E_PERMISSION, CBT_E_VERSION, CBT_E_LIMIT (no descriptors).
  * Waits: reads all metadata; syncs and commits. Creation and recovery are durable.
  */
 CBT_API int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store **store);
 
 /*
  * Seals and closes the store; NULL is ignored. After CBT_E_BUSY (a volume is open) or CBT_E_FORKED
- * nothing has changed. After any other error the handle is gone and the next open recovers.
+ * nothing has changed. After any other error the handle is gone and the next open recovers. Events
+ * that were not taken, and asynchronous creates that have not begun, are dropped.
  * Waits: reads all metadata; syncs, commits, and I/O that is stalled in an area. Durable.
  */
 CBT_API int cbt_store_close(cbt_store *store);
@@ -46,9 +48,10 @@ CBT_API int cbt_store_rebuild(const char *path);
 /*
  * Does one bounded piece of background work: what CBT_NOWAIT writes and asynchronous creates wait
  * for, settling, collection and pruning. Without CBT_STORE_THREADS, call it on CBT_EVENT_WORK and
- * again after *wait_ms (which may be NULL); 0 means that more is ready.
- * Waits: a few syncs, but never for open writes, so an event loop may call it. With
- * CBT_MAINTAIN_ALL it is a control call.
+ * again after *wait_ms (which may be NULL); 0 means that more is ready. Work that fails is tried
+ * again later, and *wait_ms is set all the same.
+ * Waits: a few syncs, and the devices' reads and flushes, but never for open writes, so an event
+ * loop may call it. With CBT_MAINTAIN_ALL it is a control call.
  */
 CBT_API int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_ms);
 

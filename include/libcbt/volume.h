@@ -37,9 +37,11 @@ typedef struct cbt_volume_options {
 /*
  * Opens a volume on `device`, adding it to the root realm if it is new. With a NULL device an
  * existing volume opens for what needs no disk: lists, holds, deletes and diffs between
- * checkpoints.
- * Errors: CBT_E_STAMP, CBT_E_BUSY (already open), CBT_E_EXISTS, CBT_E_NOT_FOUND, CBT_E_MISMATCH,
- * CBT_E_LIMIT, CBT_E_UNSUPPORTED. Waits: a control call; one commit. Durable.
+ * checkpoints. The volume takes its own reference to the device.
+ * Errors: CBT_E_STAMP (its stamp or its size has changed), CBT_E_BUSY (the volume is open, or the
+ * device serves another or an area), CBT_E_EXISTS, CBT_E_NOT_FOUND, CBT_E_MISMATCH, CBT_E_LIMIT,
+ * CBT_E_UNSUPPORTED (a versioned volume needs read_at).
+ * Waits: a control call; one commit. Durable.
  */
 CBT_API int cbt_volume_open(cbt_store *store, const char *name, cbt_device *device,
                             const cbt_volume_options *options, cbt_volume **volume);
@@ -101,7 +103,8 @@ CBT_API int cbt_volume_list(cbt_store *store, cbt_volume_fn visit, void *user);
  * Resizes the device and marks the range gained or lost; checkpoints keep their own size and data.
  * A device that cannot resize must already have grown to `size`.
  * Errors: CBT_E_LIMIT, CBT_E_UNSUPPORTED, CBT_E_FROZEN, CBT_E_TIMEOUT, CBT_E_UNFINISHED,
- * CBT_E_NO_DEVICE. Waits: a control call; open writes, and new ones wait for it. Durable.
+ * CBT_E_NO_DEVICE, CBT_E_READ_ONLY.
+ * Waits: a control call; open writes, for up to 5 s, and new ones wait for it. Durable.
  */
 CBT_API int cbt_volume_resize(cbt_volume *volume, uint64_t size);
 
@@ -116,7 +119,8 @@ CBT_API int cbt_volume_reset(cbt_volume *volume);
 /*
  * Gives up an unfinished rollback or receive that cannot be completed, and takes the half-written
  * disk as it is. Tracking stays right.
- * Errors: CBT_E_BUSY (it is running). Waits: a control call; one commit. Durable.
+ * Errors: CBT_E_BUSY (it is running), CBT_E_UNFINISHED (an import cannot be accepted).
+ * Waits: a control call; one commit. Durable.
  */
 CBT_API int cbt_volume_accept_unfinished(cbt_volume *volume);
 
