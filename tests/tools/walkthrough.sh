@@ -21,6 +21,9 @@ test_the_walk_through_works_as_written() {
     debugfs -R "dump data data" restored.img
     cmp data files/data
     cmp replicas.cbt/images/* vda.img
+    # The server has stopped, so this night fails, and must leave the chain as it is.
+    exits 1 '' sh nightly thu
+    same wed "$(cat backups/latest)"
     same 'mon.qcow2 tue.qcow2 wed.qcow2' "$(cd backups && echo *.qcow2)"
     (($(stat -c %s backups/wed.qcow2) < $(stat -c %s backups/mon.qcow2) / 4))
 }
