@@ -216,6 +216,21 @@ test_replication_goes_on_after_either_store_is_rebuilt() {
     cmp s-v.img "$image"
 }
 
+test_replicas_move_and_are_copied_with_their_store() {
+    new_volume s v 1M
+    cp s-v.img first.img
+    new_store t
+    cbtctl replicate s v --job j --into t
+    cp -a t copy
+    mv t moved
+    start_server s
+    io v 'write 0 4k'
+    cbtctl replicate s v --job j --into copy
+    cmp copy/images/* s-v.img
+    cmp moved/images/* first.img
+    same ok "$(query '.volumes[0].state' status moved)"
+}
+
 test_a_moved_disk_carries_on_its_chain() {
     new_volume s v 4M
     start_server s

@@ -5,9 +5,28 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define KEY_IMAGE "cbtctl.image"
 #define KEY_DIRECT "cbtctl.direct"
+
+/* An image inside the store is recorded relative to it, so that it moves and is copied with it. */
+static int record_image(struct host *host, const char *volume, const char *path)
+{
+    size_t length = strlen(host_path(host));
+    bool inside = !strncmp(path, host_path(host), length) && path[length] == '/';
+    return attribute_write(host, volume, KEY_IMAGE, inside ? path + length + 1 : path);
+}
+
+static int resolve_image(struct host *host, const char *recorded, cbt_storage_info *info)
+{
+    bool inside = *recorded != '/';
+    info->kind = CBT_STORAGE_IMAGE;
+    if (snprintf(info->image, sizeof info->image, "%s%s%s", inside ? host_path(host) : "",
+                 inside ? "/" : "", recorded) < (int)sizeof info->image)
+        return 0;
+    return fail(CBT_E_LIMIT, "the store's path is too long for its image %s", recorded);
+}
 
 int disk_check_is_image(struct host *host, const char *volume)
 {
@@ -25,12 +44,10 @@ int disk_describe(struct host *host, const char *volume, cbt_storage_info *info)
     char *path;
     *info = (cbt_storage_info){.struct_size = sizeof *info};
     int rc = attribute_read(host, volume, KEY_IMAGE, &path);
-    if (path) {
-        info->kind = CBT_STORAGE_IMAGE;
-        snprintf(info->image, sizeof info->image, "%s", path);
-    } else if (!rc) {
+    if (path)
+        rc = resolve_image(host, path, info);
+    else if (!rc)
         rc = cbt_storage_get_info(host_storage(host), volume, info);
-    }
     free(path);
     return rc == CBT_E_NOT_FOUND ? 0 : rc;
 }
@@ -101,7 +118,7 @@ static int open_described(struct host *host, const char *volume, const cbt_stora
         rc = open_image(host, volume, moved_to ? moved_to : info->image, options, disk);
     if (rc || !moved_to)
         return rc;
-    rc = attribute_write(host, volume, KEY_IMAGE, moved_to);
+    rc = record_image(host, volume, moved_to);
     return rc ? abandon(host, disk, rc) : 0;
 }
 
@@ -132,7 +149,7 @@ int disk_add_image(struct host *host, const char *volume, cbt_device *image, con
     if (direct)
         rc = attribute_write(host, volume, KEY_DIRECT, "1");
     if (!rc)
-        rc = attribute_write(host, volume, KEY_IMAGE, path);
+        rc = record_image(host, volume, path);
     if (!rc)
         return 0;
     struct failure failure = {0};
