@@ -128,6 +128,8 @@ test_an_area_is_remembered_and_can_move() {
     exits 1 'image of volume' cbtctl add-area s spare s-v.img
     exits 1 '--force' cbtctl add-area s spare old.img
     cbtctl add-area s spare area.img --offset 1M --length 4M
+    cbtctl add-area s spare area.img --offset 1M --length 4M
+    exits 1 'another range' cbtctl add-area s spare area.img --offset 2M
     io v 'write 0 2M'
     stop_server
     start_server s

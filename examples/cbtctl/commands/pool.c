@@ -5,6 +5,7 @@
 #include "host/image.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 static int apply_settings(struct job *job, cbt_pool_settings *settings)
 {
@@ -56,6 +57,21 @@ static int check_blank(struct job *job, const char *path)
     return rc;
 }
 
+/* 1 if the area is attached as asked. Its file cannot be opened a second time to find that out. */
+static int match_attached(void *user, const cbt_area_info *info)
+{
+    const struct job *job = user;
+    uint64_t length = job_number(job, "length");
+    if (strcmp(info->name, job->operands[0]) || !(info->flags & CBT_AREA_ATTACHED))
+        return 0;
+    if (info->offset == job_number(job, "offset") && (!length || length == info->length))
+        return 1;
+    return fail(CBT_E_MISMATCH,
+                "area '%s' has another range of that file: to change it, first use "
+                "'cbtctl remove-area'",
+                info->name);
+}
+
 static int run_add_area(struct job *job)
 {
     const char *name = job->operands[0];
@@ -68,10 +84,12 @@ static int run_add_area(struct job *job)
         rc = area_path(job->host, name, &known);
     if (!rc && !known && !job_option(job, "force"))
         rc = check_blank(job, path);
+    if (!rc && known && !strcmp(known, path))
+        rc = cbt_pool_list_areas(job->store, match_attached, job);
     free(known);
-    return rc ? rc
-              : area_add(job->host, name, path, job_number(job, "length"),
-                         job_number(job, "offset"));
+    if (rc)
+        return rc < 0 ? rc : 0;
+    return area_add(job->host, name, path, job_number(job, "length"), job_number(job, "offset"));
 }
 
 static int run_remove_area(struct job *job)
