@@ -105,6 +105,7 @@ int export_open(struct host *host, const char *name, struct export **opened)
     struct export *export = calloc(1, sizeof *export);
     if (!export)
         return fail_memory();
+    pthread_mutex_init(&export->lock, NULL);
     struct failure failure = {0};
     failure_note(&failure, export_name_parse(name, &export->name));
     if (!failure.code)
@@ -120,6 +121,7 @@ void export_close(struct export *export)
 {
     cbt_device_close(export->view);
     volume_release(export->volume, export->use);
+    pthread_mutex_destroy(&export->lock);
     free(export);
 }
 

@@ -7,8 +7,15 @@
 
 #define NBDKIT_API_VERSION 2
 #include <nbdkit-plugin.h>
+#include <pthread.h>
 
-/* Nothing here changes while it is open, so requests take no lock. */
+/* A device's answer: from `from` on, the first range that may be non-zero is `data`. */
+struct allocation {
+    uint64_t from, to; /* it answers for any offset in [from, to) */
+    cbt_extent data;
+};
+
+/* Only `known` changes while it is open, so reads and writes take no lock. */
 struct export
 {
     cbt_volume *handle;
@@ -20,6 +27,8 @@ struct export
     enum use use;
     uint64_t low_commit_id, high_commit_id; /* an id can come to mean another moment */
     struct export_name name;
+    pthread_mutex_t lock;
+    struct allocation known; /* under the lock; only for a checkpoint that cannot be written */
 };
 
 int export_open(struct host *host, const char *name, struct export **opened);
@@ -31,7 +40,7 @@ int export_check_ends(const struct export *export);
 int export_list(struct host *host, struct nbdkit_exports *exports);
 
 /* Describes at least the first byte of the range; with `one`, need not go on after that. */
-int export_extents(const struct export *export, uint64_t length, uint64_t offset, bool one,
+int export_extents(struct export *export, uint64_t length, uint64_t offset, bool one,
                    struct nbdkit_extents *extents);
 
 #endif

@@ -56,6 +56,31 @@ test_extents_show_allocation_and_a_diff_shows_changes() {
     exits 1 'Input/output error' io v@a..b 'read 0 4k'
 }
 
+test_a_diff_searches_each_allocated_range_once() {
+    local i commands=()
+    new_store s
+    truncate -s 2M v.img
+    cbtctl add s v v.img
+    nbdkit -v --exit-with-parent -U s.sock -P s.pid "$plugin" s 2>debug &
+    await test -s s.pid
+    io v 'write 0 1M'
+    cbtctl checkpoint s v a --type no-data
+    for ((i = 0; i < 2048; i += 32)); do
+        commands+=("$( ((i < 1024)) && echo write || echo discard) ${i}k 4k")
+    done
+    io v "${commands[@]}"
+    cbtctl checkpoint s v b
+    qemu-img map -f raw --output=json "$(uri v@a..b)" >extents
+    same 32 "$(jq '[.[] | select(.zero and .start >= 1048576 and .length == 4096)] | length' extents)"
+    same 32 "$(jq '[.[] | select(.zero)] | length' extents)"
+    same 2 "$(grep -c 'searching for data' debug)"
+    same "$(map_of v@a..b)" "$(map_of v@a..)"
+    same 6 "$(grep -c 'searching for data' debug)"
+    # What can be written must be searched again at each request.
+    qemu-img map -f raw --output=json "$(uri v@a..b@rw)" | cmp - extents
+    (($(grep -c 'searching for data' debug) >= 6 + 64))
+}
+
 test_names_with_separators_can_be_spelled() {
     new_store s
     head -c 64K /dev/urandom >v.img
