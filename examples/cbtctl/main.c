@@ -1,5 +1,6 @@
 /* cbtctl: runs a command on an idle store itself, or hands it to the process that owns the store.
  */
+#include "commands/commands.h"
 #include "peer.h"
 #include "run/control.h"
 
@@ -22,12 +23,18 @@ static int cancel_fd = -1;
 
 static void say(const char *message)
 {
-    fprintf(stderr, "cbtctl: %s\n", message);
+    char *escaped = text_escape(message);
+    fprintf(stderr, "cbtctl: %s\n", escaped ? escaped : "out of memory");
+    free(escaped);
 }
 
-static int report_failure(const struct job *job, int code)
+static int report_failure(struct job *job, int code)
 {
     say(cbt_error_message());
+    if (code == CBT_E_CORRUPT && (job->command->flags & MAY_CRASH) && !job->out) {
+        job->out = stdout;
+        report_unopenable(job, cbt_error_message());
+    }
     const char *advice = error_advice(job->command, code);
     if (advice)
         say(advice);
@@ -95,7 +102,8 @@ static int run_on_idle_store(struct job *job, int *status)
     *status = job_run(job);
     if (control) {
         hang_up(job);
-        control_stop(control, job_check_cancelled(job));
+        control_outlast_clients(control, job->cancel);
+        control_stop(control);
     }
     return host_close(job->host);
 }
@@ -159,7 +167,7 @@ static int run_in_child(struct job *job, int argc, char **argv)
     if (WIFEXITED(status))
         return WEXITSTATUS(status);
     int number = WTERMSIG(status);
-    if (number == SIGKILL || number == SIGTERM || number == SIGINT || number == SIGHUP)
+    if (!signal_is_crash(number))
         return report_failure(job, fail(CBT_E_CANCELLED, "the check was stopped by a signal"));
     return report_failure(job, fail(CBT_E_CORRUPT,
                                     "store %s is damaged: reading its metadata crashed (%s)",

@@ -1,6 +1,7 @@
 /* nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
  */
 #include "export.h"
+#include "host/owner.h"
 #include "run/control.h"
 
 #include <errno.h>
@@ -22,7 +23,9 @@ static uint32_t recovery;
 
 static void log_message(const char *message)
 {
-    nbdkit_error("%s", message);
+    char *escaped = text_escape(message);
+    nbdkit_error("%s", escaped ? escaped : "out of memory");
+    free(escaped);
 }
 
 /* Turns a CBT_E_* code into nbdkit's way of failing. */
@@ -53,13 +56,23 @@ static int on_config_complete(void)
     return store_path ? 0 : finish(fail(CBT_E_INVALID, "store=DIRECTORY is needed"));
 }
 
-static int open_host(int64_t wait_ms)
+/* False if nbdkit was told to stop. During the trial it does not catch signals yet. */
+static bool pause_briefly(bool trial)
 {
-    int64_t deadline = monotonic_ms() + wait_ms;
+    if (!trial)
+        return !nbdkit_nanosleep(0, BUSY_STEP_MS * 1000000);
+    poll(NULL, 0, BUSY_STEP_MS);
+    return true;
+}
+
+static int open_host(bool trial)
+{
+    int64_t deadline = monotonic_ms() + (trial ? TRIAL_WAIT_MS : REAL_WAIT_MS);
     int rc;
     while ((rc = host_open(store_path, log_message, &host)) == CBT_E_BUSY &&
            monotonic_ms() < deadline)
-        poll(NULL, 0, BUSY_STEP_MS);
+        if (!pause_briefly(trial))
+            return fail(CBT_E_CANCELLED, "stopped while waiting for store %s", store_path);
     if (rc == CBT_E_BUSY)
         return fail(rc, "%s; stop the other server, or wait for cbtctl", cbt_error_message());
     if (rc == CBT_E_NOT_FOUND)
@@ -72,7 +85,7 @@ static int open_host(int64_t wait_ms)
 static int close_host(void)
 {
     if (control)
-        control_stop(control, true);
+        control_stop(control);
     int rc = host ? host_close(host) : 0;
     control = NULL;
     host = NULL;
@@ -82,17 +95,18 @@ static int close_host(void)
 /* A store does not cross a fork, so this opening is only to report errors while someone looks. */
 static int on_get_ready(void)
 {
-    int rc = open_host(TRIAL_WAIT_MS);
+    int rc = open_host(true);
     if (rc)
         return finish(rc);
     recovery = host_recovery(host);
     rc = finish(control_try(host));
-    return finish(close_host()) ? -1 : rc;
+    /* nbdkit has yet to bind its sockets, and to apply --user. */
+    return finish(close_host()) || finish(owner_leave()) ? -1 : rc;
 }
 
 static int on_after_fork(void)
 {
-    int rc = open_host(REAL_WAIT_MS);
+    int rc = open_host(false);
     if (!rc && recovery > host_recovery(host))
         host_set_recovery(host, recovery);
     if (!rc)

@@ -131,6 +131,35 @@ test_commands_on_an_idle_store_can_run_at_once() {
     same 8 "$(query '.checkpoints | length' list s v)"
 }
 
+test_a_command_keeps_listening_while_others_run_in_it() {
+    local first second
+    new_volume s v 8M
+    cbtctl checkpoint s v a
+    stall_a_send first
+    first=$sender
+    local rest=$stalled
+    stall_a_send second
+    second=$sender
+    cat <&"$rest" >/dev/null
+    timeout 10 cbtctl checkpoint s v b
+    timeout 10 cbtctl checkpoint s v c
+    kill -TERM "$first"
+    wait "$first"
+    exits 1 '' wait "$second"
+    same '["none",false]' "$(query '[.recovery, .served]' status s)"
+}
+
+test_characters_that_steer_a_terminal_are_never_printed() {
+    local name=$'\xc2\x9b2J\xe2\x80\xae\x7f\xc3\xa9'
+    new_volume s v 64K
+    cbtctl checkpoint s v "$name"
+    same "$name" "$(query '.checkpoints[0].id' list s v)"
+    cbtctl list s v --json >report
+    grep -qF $'"\\u009B2J\\u202E\\u007F\xc3\xa9"' report
+    exits 2 'x9b2J.xe2.x80.xae.x7f' cbtctl "$name"
+    exits 1 'x9b2J.xe2.x80.xae.x7f' cbtctl list "$name"
+}
+
 test_names_stay_text_in_json_and_on_terminals() {
     local tricky=$'a"b\\c\n\e[31m $(x) é' binary=$'caf\xe9'
     new_volume s v 64K
@@ -241,6 +270,18 @@ test_progress_is_drawn_on_a_terminal_alone() {
     grep -q 'not for a terminal' out
 }
 
+# gc reports progress while it holds the lock that a client of an object volume needs to connect.
+test_a_stopped_terminal_does_not_stop_a_command() {
+    new_store s
+    cbtctl add s v --size 1M --storage dedup
+    start_server s
+    mkfifo keys
+    script -qec 'read -r _ && cbtctl gc s >report && touch finished' /dev/null <keys >screen &
+    exec {keys}>keys
+    printf '\023\n' >&"$keys"
+    await test -e finished
+}
+
 test_verify_survives_stores_that_would_crash_lmdb() {
     local size state page status
     new_volume s v 1M
@@ -254,7 +295,8 @@ test_verify_survives_stores_that_would_crash_lmdb() {
     for state in closed killed; do
         rm -rf s && cp -a "$state" s
         truncate -s 8192 s/meta.mdb
-        exits 1 'cbtctl rebuild' cbtctl verify s
+        exits 1 'cbtctl rebuild' cbtctl verify s --json
+        same '[false,1]' "$(jq -c '[.ok, (.problems | length)]' out)"
         # Pages that are not in use may be spoiled without harm.
         for ((page = 2; page < size / 4096 && page < 12; page++)); do
             rm -rf s && cp -a "$state" s
@@ -279,6 +321,37 @@ test_rebuild_brings_a_damaged_store_back() {
     cbtctl add s v s-v.img
     same 0+1048576 "$(changes s v)"
     cmp s-v.img before.img
+}
+
+test_rebuild_takes_a_missing_or_short_file_for_damage() {
+    local file
+    new_volume s v 64K
+    for file in state meta.mdb; do
+        cp -a s missing && rm "missing/$file"
+        cp -a s short && truncate -s 100 "short/$file"
+        cbtctl rebuild missing
+        cbtctl rebuild short
+        same '[] []' "$(query .volumes list missing) $(query .volumes list short)"
+        rm -r missing short
+    done
+}
+
+test_rebuild_does_not_take_a_lack_of_descriptors_for_damage() {
+    local limit
+    new_volume s v 64K
+    cbtctl checkpoint s v a
+    for limit in {6..24}; do
+        exits 1 '' bash -c "ulimit -n $limit && exec cbtctl rebuild s"
+        cat err >>errors
+    done
+    grep -q 'could not be checked.*--force' errors
+    same a "$(ids s v)"
+}
+
+test_a_runtime_directory_must_be_one() {
+    touch file
+    exits 1 'not a directory' cbtctl init s --runtime-dir file
+    [[ ! -e s ]]
 }
 
 test_remove_asks_before_it_loses_checkpoints() {

@@ -204,6 +204,18 @@ backup_is() {
     qemu-img compare -q -f qcow2 -F raw "$1.qcow2" "$disk" || fail "the backup $1 differs from $2"
 }
 
+# stall_a_send <name>: leaves $sender blocked on the pipe $stalled, which we do not read.
+stall_a_send() {
+    local name=$1
+    rm -f "$name.pipe"
+    mkfifo "$name.pipe"
+    cbtctl send s v --to a >"$name.pipe" 2>"$name.err" &
+    # shellcheck disable=SC2034 # for the scripts that source this one
+    sender=$!
+    exec {stalled}<"$name.pipe"
+    head -c 1 <&"$stalled" >/dev/null
+}
+
 # flip_byte <file> <offset>
 flip_byte() {
     local byte

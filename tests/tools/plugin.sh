@@ -15,6 +15,8 @@ test_exports_have_the_promised_abilities() {
     nbdkit --dump-plugin "$plugin" >dump
     grep -qx thread_model=parallel dump
     equal '' s-v.img
+    exits 1 '' nbdinfo --size "$(uri %E2%80%AE)"
+    grep -qF '\xe2\x80\xae' s.log
     for name in w v@ v@b v@n v@n..a v@b..a v@a@x v@a...n v@..@rw v%00; do
         exits 1 '' nbdinfo --size "$(uri "$name")"
     done
@@ -154,6 +156,44 @@ test_it_runs_as_a_daemon_and_reports_errors_before_it_forks() {
     same none "$(query .recovery status s)"
 }
 
+test_a_server_that_waits_for_the_store_can_be_stopped() {
+    new_volume s v 8M
+    cbtctl checkpoint s v a
+    # Writing its pid holds nbdkit up between the trial opening and the real one.
+    mkfifo s.pid
+    nbdkit --exit-with-parent -U s.sock -P s.pid "$plugin" s 2>s.log &
+    server=$!
+    await test -S s.sock
+    stall_a_send send
+    cat s.pid
+    kill "$server"
+    await is_gone "$server"
+    grep -q 'stopped while waiting' s.log
+}
+
+test_root_works_on_a_store_as_its_owner() {
+    if ((EUID)); then
+        echo '     skipped: it needs root' >notes
+        return
+    fi
+    new_volume s v 1M
+    cbtctl checkpoint s v a
+    chmod 711 ..
+    chown -hR 65534:65534 .
+    nbdkit -f -u 65534 -g 65534 -U s.sock -P s.pid "$plugin" s &
+    server=$!
+    await has_started s
+    io v 'write 0 4k'
+    kill_now "$server"
+    start_server s
+    same '["exact",true]' "$(query '[.recovery, .volumes[0].exact]' status s)"
+    kill_now "$server"
+    same '["exact",true]' "$(query '[.recovery, .volumes[0].exact]' status s)"
+    cbtctl add s objects --size 1M --storage dedup
+    cbtctl rebuild s --force
+    same '' "$(find s ! -uid 65534)"
+}
+
 test_background_work_frees_space() {
     new_volume s v 1M
     start_server s
@@ -175,33 +215,23 @@ test_the_control_socket_is_private_and_works_under_a_long_path() {
     same true "$(query .served status "$store")"
 }
 
-# Leaves $sender blocked on a pipe that we hold open and do not read.
-stall_a_send() {
-    rm -f pipe
-    mkfifo pipe
-    cbtctl send s v --to a >pipe 2>send.err &
-    sender=$!
-    exec {stalled}<pipe
-    head -c 1 <&"$stalled" >/dev/null
-}
-
 test_a_stalled_or_killed_cbtctl_holds_nothing_up() {
     new_volume s v 8M
     start_server s
     cbtctl checkpoint s v a
-    stall_a_send
+    stall_a_send send
     io v 'write 0 8M' flush
     cbtctl checkpoint s v b
     kill_now "$sender"
     # This needs the volume to itself, so the send must have ended inside the server too.
     await cbtctl relocate s v s-v.img
 
-    stall_a_send
+    stall_a_send send
     kill -TERM "$sender"
     exits 1 '' wait "$sender"
     grep -q cancelled send.err
 
-    stall_a_send
+    stall_a_send send
     stop_server
     exits 1 '' wait "$sender"
     same none "$(query .recovery status s)"
@@ -211,7 +241,7 @@ test_cbtctl_says_when_the_server_dies_under_it() {
     new_volume s v 8M
     start_server s
     cbtctl checkpoint s v a
-    stall_a_send
+    stall_a_send send
     kill_now "$server"
     exits 1 '' wait "$sender"
     grep -q 'stopped during the command' send.err

@@ -36,6 +36,9 @@ void describe_stream(json_t *row, const cbt_stream_result *result);
 /* status.c */
 int run_status(struct job *job);
 
+/* What 'verify --json' prints for a store that is too damaged for the command to run. */
+void report_unopenable(struct job *job, const char *message);
+
 /* objects.c: a place for objects, and the room for its paths. */
 struct place {
     cbt_storage_location location;

@@ -2,11 +2,13 @@
 #include "commands/commands.h"
 
 #include "host/image.h"
+#include "host/owner.h"
 
 #include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -24,8 +26,11 @@ static int run_init(struct job *job)
                                  .flags = CBT_STORE_CREATE | CBT_STORE_EXCLUSIVE};
     const char *given = job_option(job, "runtime-dir");
     if (given) {
-        if (!realpath(given, runtime))
+        struct stat status;
+        if (!realpath(given, runtime) || stat(runtime, &status))
             return fail_errno("--runtime-dir %s", given);
+        if (!S_ISDIR(status.st_mode))
+            return fail(CBT_E_INVALID, "--runtime-dir %s is not a directory", given);
         options.runtime_dir = runtime;
     }
     cbt_store *store;
@@ -76,62 +81,79 @@ static int run_verify(struct job *job)
     return failure_return(&failure);
 }
 
+void report_unopenable(struct job *job, const char *message)
+{
+    if (!job_option(job, "json"))
+        return;
+    json_t *report = json_object();
+    put_text(put_row(put(report, "problems", json_array())), "message", message);
+    put_bool(report, "ok", false);
+    report_print(job, 0, report, NULL);
+}
+
 static void ignore_message(const char *message)
 {
     (void)message;
 }
 
-/* What an exit status can carry of an error. */
-static const int verdicts[] = {0, CBT_E_BUSY, CBT_E_NO_MEMORY, CBT_E_CORRUPT};
+/* The child's exit status. A full file system also keeps a store from opening, and is no damage. */
+enum verdict { SOUND, UNCHECKED, IN_USE, DAMAGED };
 
-static int status_of(int rc)
+static int examine(struct job *job)
 {
-    int status = 0;
-    while (verdicts[status] != rc && verdicts[status] != CBT_E_CORRUPT)
-        status++;
-    return status;
+    struct host *host;
+    struct failure failure = {0};
+    cbt_verify_options options = {
+        .struct_size = sizeof options, .progress = job_progress, .user = job};
+    int rc = host_open(job->store_path, ignore_message, &host);
+    if (rc)
+        return rc;
+    failure_note(&failure, cbt_store_verify(host_store(host), &options));
+    failure_note(&failure, host_close(host));
+    return failure_return(&failure);
 }
 
-/* Opens and verifies the store in a child, which a damaged one can crash. Gives a verdict. */
-static int examine(const char *path)
+/* A damaged store can crash whoever reads it. */
+static enum verdict examine_in_child(struct job *job)
 {
     signal(SIGCHLD, SIG_DFL);
     pid_t child = fork();
     if (!child) {
-        struct host *host;
         setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
-        int rc = host_open(path, ignore_message, &host);
-        if (rc)
-            _exit(status_of(rc));
-        rc = cbt_store_verify(host_store(host), NULL);
-        int closed = host_close(host);
-        _exit(status_of(rc ? rc : closed));
+        int rc = examine(job);
+        job_clear_progress(job);
+        if (!rc || rc == CBT_E_BUSY)
+            _exit(rc ? IN_USE : SOUND);
+        job_note(job, "%s", cbt_error_message());
+        _exit(rc == CBT_E_CORRUPT ? DAMAGED : UNCHECKED);
     }
     int status = 0;
     if (child < 0 || TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0)
-        return CBT_E_NO_MEMORY;
-    bool told = WIFEXITED(status) && WEXITSTATUS(status) < status_of(CBT_E_CORRUPT);
-    return told ? verdicts[WEXITSTATUS(status)] : CBT_E_CORRUPT;
+        return UNCHECKED;
+    if (WIFEXITED(status))
+        return (enum verdict)WEXITSTATUS(status);
+    return signal_is_crash(WTERMSIG(status)) ? DAMAGED : UNCHECKED;
 }
 
-static int check_damaged(const char *path)
+static int check_damaged(struct job *job)
 {
-    int rc = examine(path);
-    if (rc == CBT_E_BUSY)
-        return fail(rc, "store %s is in use: stop its server first", path);
-    if (rc == CBT_E_NO_MEMORY)
-        return fail_memory();
-    if (rc)
+    const char *path = job->store_path;
+    enum verdict verdict = examine_in_child(job);
+    if (verdict == DAMAGED)
         return 0;
+    if (verdict == IN_USE)
+        return fail(CBT_E_BUSY, "store %s is in use: stop its server first", path);
     return fail(CBT_E_INVALID,
-                "store %s is sound, and rebuilding would lose its checkpoints: pass --force "
-                "to do so all the same",
-                path);
+                "store %s %s, and rebuilding would lose its checkpoints: pass --force to do so "
+                "all the same",
+                path, verdict == SOUND ? "is sound" : "could not be checked");
 }
 
 static int run_rebuild(struct job *job)
 {
-    int rc = job_option(job, "force") ? 0 : check_damaged(job->store_path);
+    int rc = owner_become(job->store_path);
+    if (!rc && !job_option(job, "force"))
+        rc = check_damaged(job);
     if (!rc)
         rc = cbt_store_rebuild(job->store_path);
     if (!rc)
@@ -188,7 +210,7 @@ const struct command store_commands[] = {
      .details = "Renames the store's files to *.damaged. Images are untouched, but every "
                 "checkpoint is lost: add the images again, and take full backups. Volumes made "
                 "with --storage are forgotten; 'fetch' can still copy their checkpoints out.",
-     .options = OPTIONS({"force", NULL, "Also if the store is sound."}),
+     .options = OPTIONS({"force", NULL, "Also if no damage is found."}),
      .flags = RUNS_ALONE,
      .run = run_rebuild},
     {.name = "gc",

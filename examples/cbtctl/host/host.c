@@ -1,6 +1,7 @@
 #include "host/host.h"
 
 #include "host/areas.h"
+#include "host/owner.h"
 #include "host/views.h"
 #include "host/volumes.h"
 
@@ -64,12 +65,15 @@ static int open_storage(struct host *host)
 
 int host_open(const char *path, host_log_fn log, struct host **opened)
 {
+    int rc = owner_become(path);
+    if (rc)
+        return rc;
     struct host *host = calloc(1, sizeof *host);
     if (!host)
         return fail_memory();
     host->log = log;
     if (!realpath(path, host->path)) {
-        int rc = fail_errno("store %s", path);
+        rc = fail_errno("store %s", path);
         free(host);
         return rc;
     }
@@ -129,9 +133,7 @@ void host_log(struct host *host, const char *format, ...)
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
-    char *escaped = text_escape(text);
-    host->log(escaped ? escaped : "out of memory");
-    free(escaped);
+    host->log(text);
 }
 
 static void log_event(struct host *host, const cbt_event *event)

@@ -18,10 +18,13 @@ struct host;
 #define STORAGE_DIRECTORY "storage"
 #define IMAGES_DIRECTORY "images"
 
-/* Reports what no caller is waiting to hear. */
+/* Reports what no caller is waiting to hear. The message has not been escaped. */
 typedef void (*host_log_fn)(const char *message);
 
-/* Opens the store and attaches its areas. Volumes open when they are first acquired. */
+/*
+ * Opens the store, as its owner (see owner.h), and attaches its areas. Volumes open when they are
+ * first acquired.
+ */
 int host_open(const char *path, host_log_fn log, struct host **opened);
 
 /* Nothing may be acquired. */

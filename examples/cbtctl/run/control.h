@@ -35,8 +35,11 @@ int control_start(struct host *host, struct control **started);
 /* Finds out whether that could listen, and runs no command. */
 int control_try(struct host *host);
 
-/* Stops listening, and waits for the commands that are running, which it can cancel first. */
-void control_stop(struct control *control, bool cancel);
+/* Goes on listening until no command is running, or `cancel` is readable. Then stop it. */
+void control_outlast_clients(struct control *control, int cancel);
+
+/* Stops listening, cancels the commands that are running, and waits for them. */
+void control_stop(struct control *control);
 
 /*
  * Has the store's owner run the job. CBT_E_AGAIN means that nobody listens, and that nothing was

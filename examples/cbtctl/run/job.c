@@ -3,6 +3,7 @@
 #include "host/views.h"
 
 #include <poll.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
@@ -52,18 +53,25 @@ static void print_error(struct job *job, const char *text)
     channel_write(&job->errors, text, strlen(text));
 }
 
-static void clear_progress(struct job *job)
+void job_clear_progress(struct job *job)
 {
     if (job->progress_ms)
         print_error(job, "\r\033[K");
     job->progress_ms = 0;
 }
 
+/* The library may hold a lock that clients need, so a stopped terminal must not make us wait. */
+static bool can_draw(const struct job *job)
+{
+    struct pollfd terminal = {job->errors.fd, POLLOUT, 0};
+    return job->on_terminal && poll(&terminal, 1, 0) > 0;
+}
+
 int job_progress(void *user, uint64_t done, uint64_t total)
 {
     struct job *job = user;
     int64_t now = monotonic_ms();
-    if (job->on_terminal && total && now - job->progress_ms >= PROGRESS_INTERVAL_MS) {
+    if (total && now - job->progress_ms >= PROGRESS_INTERVAL_MS && can_draw(job)) {
         static const char bar[] = "##############################";
         double share = done < total ? (double)done / (double)total : 1;
         char line[96];
@@ -82,7 +90,7 @@ void job_note(struct job *job, const char *format, ...)
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
-    clear_progress(job);
+    job_clear_progress(job);
     char *escaped = text_escape(text);
     char line[4 * MESSAGE_SIZE + 16];
     snprintf(line, sizeof line, "cbtctl: %s\n", escaped ? escaped : "out of memory");
@@ -94,8 +102,14 @@ void job_note(struct job *job, const char *format, ...)
 static ssize_t write_output(void *cookie, const char *buffer, size_t length)
 {
     struct job *job = cookie;
-    clear_progress(job);
+    job_clear_progress(job);
     return channel_write(&job->output, buffer, length) ? 0 : (ssize_t)length;
+}
+
+bool signal_is_crash(int number)
+{
+    return number == SIGSEGV || number == SIGBUS || number == SIGABRT || number == SIGFPE ||
+           number == SIGILL || number == SIGTRAP;
 }
 
 const char *error_advice(const struct command *command, int code)
@@ -173,7 +187,7 @@ int job_run(struct job *job)
     if (job->out)
         fclose(job->out);
     failure_note(&failure, failure_return(&job->output.failure));
-    clear_progress(job);
+    job_clear_progress(job);
     /* Whoever pipes a report into head(1) does not want to hear about it. */
     bool reader_left = job->output.failure.code == CBT_E_TRANSPORT;
     if (failure.code && (!reader_left || (job->command->flags & RUNS_LONG)))

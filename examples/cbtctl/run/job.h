@@ -68,9 +68,13 @@ int job_check_cancelled(const struct job *job);
 
 /* A cbt_progress_fn for a job: it draws on a terminal, and cancels. */
 int job_progress(void *user, uint64_t done, uint64_t total);
+void job_clear_progress(struct job *job);
 
 /* A line on standard error. */
 PRINTF_LIKE(2) void job_note(struct job *job, const char *format, ...);
+
+/* Whether a process that died of this signal did so by itself. */
+bool signal_is_crash(int number);
 
 /* What to do about an error, or NULL if its message has to say that. */
 const char *error_advice(const struct command *command, int code);

@@ -202,11 +202,29 @@ static void print_sections(FILE *out, const json_t *report, const struct section
     }
 }
 
+/* Jansson leaves DEL, C1 controls and direction overrides bare, and terminals obey some. */
+static int write_json(const char *text, size_t size, void *out)
+{
+    const char *end = text + size, *plain = text;
+    while (text < end) {
+        uint32_t point;
+        size_t length = text_decode(text, &point);
+        if (length && !text_printable(text)) {
+            fwrite(plain, 1, (size_t)(text - plain), out);
+            fprintf(out, "\\u%04X", (unsigned)point);
+            plain = text + length;
+        }
+        text += length ? length : 1;
+    }
+    fwrite(plain, 1, (size_t)(end - plain), out);
+    return ferror(out) ? -1 : 0;
+}
+
 int report_print(struct job *job, int rc, json_t *report, const struct section *sections)
 {
     out_of_memory |= !report;
     if (!rc && !out_of_memory && job_option(job, "json")) {
-        out_of_memory = json_dumpf(report, job->out, 0) && !ferror(job->out);
+        out_of_memory = json_dump_callback(report, write_json, job->out, 0) && !ferror(job->out);
         fputc('\n', job->out);
     } else if (!rc && !out_of_memory) {
         print_sections(job->out, report, sections);

@@ -167,23 +167,30 @@ static bool is_stopping(struct control *control)
     return stopping;
 }
 
+/* Waits for something to do, and does it. False once `cancel` is readable. */
+static bool listen_once(struct control *control, int cancel)
+{
+    struct pollfd fds[] = {{control->wake, POLLIN, 0},
+                           {control->events, POLLIN, 0},
+                           {control->listener, POLLIN, 0},
+                           {cancel, POLLIN, 0}};
+    eventfd_t count;
+    if (poll(fds, COUNT(fds), -1) < 0)
+        return true;
+    if (fds[0].revents && !eventfd_read(control->wake, &count))
+        reap_clients(control, false);
+    if (fds[1].revents)
+        host_log_events(control->host);
+    if (fds[2].revents)
+        accept_client(control);
+    return !fds[3].revents;
+}
+
 static void *listen_for_clients(void *argument)
 {
     struct control *control = argument;
-    while (!is_stopping(control)) {
-        struct pollfd fds[] = {{control->wake, POLLIN, 0},
-                               {control->events, POLLIN, 0},
-                               {control->listener, POLLIN, 0}};
-        eventfd_t count;
-        if (poll(fds, COUNT(fds), -1) < 0)
-            continue;
-        if (fds[0].revents && !eventfd_read(control->wake, &count))
-            reap_clients(control, false);
-        if (fds[1].revents)
-            host_log_events(control->host);
-        if (fds[2].revents)
-            accept_client(control);
-    }
+    while (!is_stopping(control))
+        listen_once(control, -1);
     return NULL;
 }
 
@@ -240,17 +247,31 @@ int control_start(struct host *host, struct control **started)
     return rc;
 }
 
-void control_stop(struct control *control, bool cancel)
+static void end_listening_thread(struct control *control)
 {
+    if (is_stopping(control))
+        return;
     pthread_mutex_lock(&control->lock);
     control->stopping = true;
     pthread_mutex_unlock(&control->lock);
     eventfd_write(control->wake, 1);
     pthread_join(control->thread, NULL);
+}
+
+void control_outlast_clients(struct control *control, int cancel)
+{
+    end_listening_thread(control);
+    while (control->clients && listen_once(control, cancel))
+        continue;
+}
+
+void control_stop(struct control *control)
+{
+    end_listening_thread(control);
     unlinkat(control->directory, CONTROL_SOCKET, 0);
     close(control->listener);
     control->listener = -1;
-    for (struct client *client = control->clients; cancel && client; client = client->next)
+    for (struct client *client = control->clients; client; client = client->next)
         shutdown(client->socket, SHUT_RD);
     reap_clients(control, true);
     control_free(control);
