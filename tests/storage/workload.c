@@ -59,6 +59,9 @@ static void plan(struct workload *workload, unsigned n, struct rng *rng)
     if (step->action == RESIZE) {
         step->size = CAPACITY - UNIT * rng_below(rng, CAPACITY / 2 / UNIT);
         memset(step->disk + step->size, 0, CAPACITY - step->size);
+        /* A resize to the same size does nothing, so it makes nothing durable. */
+        if (step->size == step[-1].size)
+            step->action = FLUSH;
     }
 }
 
