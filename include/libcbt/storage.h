@@ -257,7 +257,8 @@ CBT_API int cbt_log_list(cbt_storage *storage, cbt_volume *volume, uint64_t sequ
 
 /*
  * Drops the records that the checkpoint `id` holds, or with a NULL `id` those older than
- * `before_ns`. Errors: CBT_E_NOT_FOUND, CBT_E_BUSY (a list or a restore is running).
+ * `before_ns`. Damaged records go too, if a later one does. Errors: CBT_E_NOT_FOUND, CBT_E_BUSY (a
+ * list or a restore is running), CBT_E_CORRUPT (it stopped at a damaged record).
  * Waits: applies pending records; reads of the log; syncs. Durable.
  */
 CBT_API int cbt_log_trim(cbt_storage *storage, cbt_volume *volume, const char *id,

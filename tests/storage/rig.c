@@ -292,3 +292,15 @@ void assert_reads(cbt_volume *volume, const char *id, const void *expected, uint
     assert_ok(cbt_read(volume, actual, size, 0));
     compare_and_free(actual, expected, size);
 }
+
+void assert_restores(struct rig *rig, cbt_volume *volume, const void *expected, uint64_t size)
+{
+    cbt_log_info info = {.struct_size = sizeof info};
+    assert_ok(cbt_log_get_info(rig->storage, volume, &info));
+    cbt_log_restore_options options = {.struct_size = sizeof options,
+                                       .sequence = info.last_sequence};
+    assert_ok(cbt_device_open_memory(1, &options.target));
+    assert_ok(cbt_log_restore(rig->storage, volume, &options));
+    assert_device_reads(options.target, expected, size);
+    cbt_device_close(options.target);
+}

@@ -73,5 +73,7 @@ void write_pattern(cbt_volume *volume, uint8_t *copy, uint64_t seed, uint64_t le
 /* These compare the size too. A NULL id is the live disk. */
 void assert_reads(cbt_volume *volume, const char *id, const void *expected, uint64_t size);
 void assert_device_reads(cbt_device *device, const void *expected, uint64_t size);
+/* What a restore to the newest record gives. */
+void assert_restores(struct rig *rig, cbt_volume *volume, const void *expected, uint64_t size);
 
 #endif

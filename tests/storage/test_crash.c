@@ -216,6 +216,66 @@ static void writes_go_on_once_the_index_can_commit_again(void **state)
     free(disk);
 }
 
+static void a_resize_that_could_not_be_logged_is_logged_before_the_next_change(void **state)
+{
+    struct rig *rig = *state;
+    const uint64_t size = 64 * KB;
+    uint8_t *disk = test_zalloc(size);
+    rig_close(rig);
+    struct sim *sim = sim_start(rig->dir);
+    rig_open(rig);
+    for (int grows = 0; grows < 2; grows++) {
+        cbt_volume *volume = rig_create_logged(rig, "v", CBT_STORAGE_IMAGE, size);
+        write_pattern(volume, disk, 1, size, 0);
+        assert_ok(cbt_checkpoint_create(volume, "c", NULL));
+        /* The trim ends the segment, so the next record needs the file that fails. */
+        assert_ok(cbt_log_trim(rig->storage, volume, "c", 0));
+        int fault = sim_arm(sim, (struct sim_fault){.action = SIM_FAIL,
+                                                    .kinds = SIM_WRITE,
+                                                    .suffix = "0000000000000002",
+                                                    .error = ENOSPC});
+        assert_code(CBT_E_NO_SPACE, cbt_volume_resize(volume, size / 2));
+        sim_disarm(sim, fault);
+        assert_reads(volume, NULL, disk, size / 2);
+        memset(disk + size / 2, 0, size / 2);
+        if (grows)
+            assert_ok(cbt_volume_resize(volume, size));
+        else
+            write_pattern(volume, disk, 2, 100, 0);
+        assert_restores(rig, volume, disk, grows ? size : size / 2);
+        assert_ok(cbt_volume_resize(volume, size));
+        rig_empty(rig);
+    }
+    sim_stop(sim);
+    sim_free(sim);
+    free(disk);
+}
+
+/* The kernel may have dropped the pages, so a second sync would prove nothing. */
+static void a_failed_sync_fails_every_later_flush(void **state)
+{
+    struct rig *rig = *state;
+    if (rig_uses_rados())
+        skip();
+    rig_close(rig);
+    struct sim *sim = sim_start(rig->dir);
+    rig_open(rig);
+    for (uint32_t kind = CBT_STORAGE_PLAIN; kind <= CBT_STORAGE_IMAGE; kind++) {
+        cbt_volume *volume = kind == CBT_STORAGE_IMAGE ? rig_create_logged(rig, "v", kind, MB)
+                                                       : rig_create(rig, "v", kind, MB);
+        write_pattern(volume, NULL, 1, RIG_BLOCK, 0);
+        int fault = sim_arm(sim, (struct sim_fault){.action = SIM_FAIL, .kinds = SIM_SYNC});
+        assert_code(CBT_E_IO, cbt_flush(volume));
+        sim_disarm(sim, fault);
+        assert_code(CBT_E_IO, cbt_flush(volume));
+        assert_code(CBT_E_IO, cbt_storage_close_volume(rig->storage, volume));
+        assert_ok(cbt_flush(rig_volume(rig, "v")));
+        rig_empty(rig);
+    }
+    sim_stop(sim);
+    sim_free(sim);
+}
+
 static void writes_cost_no_sync_and_a_flush_costs_few(void **state)
 {
     struct rig *rig = *state;
@@ -253,6 +313,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_disk_that_fills_up_loses_nothing),
         cmocka_unit_test(short_transfers_and_interruptions_change_nothing),
         rig_test(writes_go_on_once_the_index_can_commit_again),
+        rig_test(a_resize_that_could_not_be_logged_is_logged_before_the_next_change),
+        rig_test(a_failed_sync_fails_every_later_flush),
         rig_test(writes_cost_no_sync_and_a_flush_costs_few),
     };
     return run_tests_matching(tests, argc, argv);

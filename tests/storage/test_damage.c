@@ -49,6 +49,36 @@ static void a_damaged_block_is_a_named_error_and_harms_no_other(void **state)
     }
 }
 
+/* What a restore from a backup does. The read has shown which copy is not worth sharing. */
+static void writing_the_same_bytes_again_mends_damaged_content(void **state)
+{
+    struct rig *rig = *state;
+    char path[TEMP_PATH_SIZE];
+    cbt_device *device;
+    uint8_t byte;
+    for (int lost = 0; lost < 2; lost++) {
+        cbt_volume *volume = fill(rig, CBT_STORAGE_DEDUP);
+        find_object(path, rig, ".b.", 1);
+        if (lost)
+            require(unlink(path) == 0);
+        else
+            flip_byte(path, PAYLOADS + 9);
+        assert_code(CBT_E_CORRUPT, cbt_read(volume, &byte, 1, RIG_OBJECT));
+        rig_reopen(rig);
+        volume = rig_volume(rig, "v");
+        assert_ok(cbt_write(volume, disk, SIZE, 0, 0));
+        assert_reads(volume, NULL, disk, SIZE);
+        assert_reads(volume, "c", disk, SIZE);
+        assert_ok(cbt_checkpoint_delete(volume, "c", NULL));
+        assert_ok(cbt_checkpoint_create(volume, "mended", NULL));
+        rig_collect(rig);
+        assert_ok(rig_open_from_pool(rig, volume, "mended", &device));
+        assert_device_reads(device, disk, SIZE);
+        cbt_device_close(device);
+        rig_empty(rig);
+    }
+}
+
 static void a_lost_segment_never_reads_as_zeros(void **state)
 {
     struct rig *rig = *state;
@@ -61,6 +91,9 @@ static void a_lost_segment_never_reads_as_zeros(void **state)
     assert_message("lost data");
     assert_code(CBT_E_CORRUPT, rig_open_from_pool(rig, volume, "c", &device));
     assert_message("v@c");
+    assert_code(CBT_E_CORRUPT, cbt_storage_collect(rig->storage, NULL, NULL));
+    assert_ok(cbt_storage_close_volume(rig->storage, volume));
+    assert_ok(cbt_storage_remove(rig->storage, "v"));
 }
 
 static void a_damaged_table_does_not_keep_a_removed_volume(void **state)
@@ -182,6 +215,44 @@ static void a_damaged_log_stops_a_restore_before_the_disk_is_touched(void **stat
     assert_reads(volume, NULL, disk, SIZE);
 }
 
+static void a_trim_gets_past_damage_to_the_log(void **state)
+{
+    struct rig *rig = *state;
+    cbt_volume *volume = rig_create_logged(rig, "v", CBT_STORAGE_PLAIN, SIZE);
+    cbt_log_restore_options options = {.struct_size = sizeof options, .sequence = 5};
+    cbt_log_info info = {.struct_size = sizeof info};
+    char path[TEMP_PATH_SIZE];
+    write_pattern(volume, disk, 1, SIZE, 0);
+    assert_ok(cbt_checkpoint_create(volume, "c", NULL));
+    write_pattern(volume, disk, 2, 100, 0);
+    write_pattern(volume, NULL, 3, RIG_OBJECT, 0);
+    find_object(path, rig, ".l.0", 1);
+    flip_byte(path, SLOT(0));
+    find_object(path, rig, ".l.0", 3);
+    require(unlink(path) == 0);
+    assert_code(CBT_E_CORRUPT, cbt_log_restore(rig->storage, volume, &options));
+    /* Record 4 is lost, and nothing shows whether the checkpoint holds it. */
+    assert_code(CBT_E_CORRUPT, cbt_log_trim(rig->storage, volume, "c", 0));
+    assert_message("lost record 4");
+
+    assert_ok(cbt_checkpoint_create(volume, "later", NULL));
+    assert_ok(cbt_read(volume, disk, SIZE, 0));
+    write_pattern(volume, disk, 4, 100, 0);
+    write_pattern(volume, NULL, 5, 100, 0);
+    assert_ok(cbt_log_trim(rig->storage, volume, "later", 0));
+    assert_ok(cbt_log_get_info(rig->storage, volume, &info));
+    options.sequence = info.first_sequence;
+    assert_int_equal(options.sequence, 7);
+    assert_ok(cbt_log_restore(rig->storage, volume, &options));
+    assert_reads(volume, NULL, disk, SIZE);
+
+    find_object(path, rig, ".l.0", 0);
+    flip_byte(path, SLOT(0));
+    assert_ok(cbt_log_trim(rig->storage, volume, NULL, INT64_MAX));
+    assert_ok(cbt_log_get_info(rig->storage, volume, &info));
+    assert_int_equal(info.first_sequence, info.last_sequence + 1);
+}
+
 static void assert_too_new(int code)
 {
     assert_code(CBT_E_VERSION, code);
@@ -237,11 +308,13 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         rig_test(a_damaged_block_is_a_named_error_and_harms_no_other),
+        rig_test(writing_the_same_bytes_again_mends_damaged_content),
         rig_test(a_lost_segment_never_reads_as_zeros),
         rig_test(a_damaged_table_does_not_keep_a_removed_volume),
         rig_test(a_damaged_index_is_refused_and_the_pool_still_has_the_checkpoints),
         rig_test(a_torn_tail_is_dropped_and_damage_in_the_middle_is_refused),
         rig_test(a_damaged_log_stops_a_restore_before_the_disk_is_touched),
+        rig_test(a_trim_gets_past_damage_to_the_log),
         rig_test(a_newer_format_is_refused_by_name_and_left_alone),
     };
     return run_tests_matching(tests, argc, argv);

@@ -10,13 +10,16 @@
 #include "support/versioned.h"
 
 #include <dirent.h>
+#include <endian.h>
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include <zlib.h>
 
 #define BLOCK UINT64_C(512)
 #define SIZE (8 * BLOCK)
 #define FINAL_SIZE (SIZE - 100)
+#define VERSION_BYTE 11
 
 static const char *const names[] = {"dedup", "plain", "clone"};
 
@@ -178,11 +181,81 @@ static void the_generator_makes_what_this_test_expects(void **state)
     check_fixture(rig, path);
 }
 
+/* Of the names and the contents, in any order. */
+static uint32_t tree_checksum(const char *path)
+{
+    static uint8_t bytes[256 * KB];
+    char inner[TEMP_PATH_SIZE];
+    uint32_t sum = (uint32_t)crc32_z(0, (const uint8_t *)path, strlen(path));
+    DIR *directory = opendir(path);
+    if (!directory)
+        return (uint32_t)crc32_z(sum, bytes, load(path, bytes, sizeof bytes));
+    for (const struct dirent *entry; (entry = readdir(directory));)
+        if (*entry->d_name != '.')
+            sum += tree_checksum(temp_path(inner, path, entry->d_name));
+    closedir(directory);
+    return sum;
+}
+
+/* Each copy of the summary is a row: the key "m", the document, and a CRC of both. */
+static void flip_index_version(const char *path)
+{
+    static uint8_t bytes[256 * KB];
+    const size_t row = 1 + 48;
+    size_t length = load(path, bytes, sizeof bytes);
+    for (uint8_t *at = bytes; (at = memmem(at, length - (size_t)(at - bytes), "mCBTINDEX", 9));
+         at += row) {
+        at[1 + VERSION_BYTE] ^= 2;
+        uint32_t crc = htobe32((uint32_t)crc32_z(0, at, row));
+        memcpy(at + row, &crc, sizeof crc);
+    }
+    require(unlink(path) == 0);
+    save(path, bytes, length);
+}
+
+static void assert_refused_untouched(struct rig *rig, const char *name)
+{
+    uint32_t before = tree_checksum(rig->storage_dir);
+    cbt_volume *volume;
+    assert_code(CBT_E_VERSION, cbt_storage_open_volume(rig->storage, "dedup", NULL, &volume));
+    assert_message("format version 3");
+    assert_message(name);
+    assert_code(CBT_E_VERSION, cbt_storage_collect(rig->storage, NULL, NULL));
+    assert_int_equal(tree_checksum(rig->storage_dir), before);
+}
+
+static void a_newer_index_segment_or_site_is_refused_by_name_and_untouched(void **state)
+{
+    struct rig *rig = *state;
+    char path[TEMP_PATH_SIZE], objects[TEMP_PATH_SIZE];
+    uint8_t site[1024];
+    install(rig, FIXTURES "/v1");
+    find_file(path, rig->storage_dir, ".index", 0);
+    flip_index_version(path);
+    assert_refused_untouched(rig, strrchr(path, '/') + 1);
+    flip_index_version(path);
+
+    find_file(path, temp_path(objects, rig->storage_dir, "objects"), ".b.", 0);
+    flip_byte(path, VERSION_BYTE);
+    assert_refused_untouched(rig, strrchr(path, '/') + 1);
+    flip_byte(path, VERSION_BYTE);
+
+    find_file(path, FIXTURES "/v1/store", "site", 0);
+    const char *key = strrchr(path, '/') + 1;
+    size_t length = load(path, site, sizeof site);
+    site[VERSION_BYTE] ^= 2;
+    assert_ok(cbt_attribute_set(rig->store, NULL, key, site, length));
+    assert_refused_untouched(rig, key);
+    load_attribute(rig, FIXTURES "/v1", NULL);
+    assert_reads(rig_volume(rig, "dedup"), NULL, contents(true), FINAL_SIZE);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         rig_test(format_version_1_still_opens),
         rig_test(the_generator_makes_what_this_test_expects),
+        rig_test(a_newer_index_segment_or_site_is_refused_by_name_and_untouched),
     };
     if (argc == 3 && strcmp(argv[1], "--write") == 0) {
         write_fixture(argv[2]);

@@ -336,6 +336,28 @@ static void an_image_keeps_its_stamp_and_can_move(void **state)
     require(access(to, F_OK) == 0);
 }
 
+static void a_disk_that_grew_while_closed_is_restored_at_its_new_size(void **state)
+{
+    struct rig *rig = *state;
+    cbt_volume_options trust = {.struct_size = sizeof trust, .flags = CBT_VOLUME_TRUST_DISK};
+    cbt_storage_open_options options = {.struct_size = sizeof options, .volume_options = &trust};
+    cbt_volume *volume = rig_create_logged(rig, "v", CBT_STORAGE_IMAGE, SIZE);
+    uint8_t *disk = test_zalloc(2 * SIZE);
+    char path[TEMP_PATH_SIZE];
+    write_pattern(volume, disk, 1, 100, 0);
+    assert_ok(cbt_checkpoint_create(volume, "c", NULL));
+    rig_reopen(rig);
+    /* An open that is refused must leave no record. */
+    require(truncate(temp_path(path, rig->dir, "v.img"), 3 * SIZE) == 0);
+    assert_code(CBT_E_STAMP, cbt_storage_open_volume(rig->storage, "v", NULL, &volume));
+    require(truncate(path, 2 * SIZE) == 0);
+    assert_ok(cbt_storage_open_volume(rig->storage, "v", &options, &volume));
+    write_pattern(volume, disk, 2, 100, 50);
+    assert_restores(rig, volume, disk, 2 * SIZE);
+    assert_int_equal(log_info(rig, volume).last_sequence, 3);
+    free(disk);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -347,6 +369,7 @@ int main(int argc, char **argv)
         rig_test(pending_records_are_bounded_and_wait_until_they_are_durable),
         rig_test(a_failing_device_pushes_back_and_loses_nothing),
         rig_test(an_image_keeps_its_stamp_and_can_move),
+        rig_test(a_disk_that_grew_while_closed_is_restored_at_its_new_size),
     };
     return run_tests_matching(tests, argc, argv);
 }

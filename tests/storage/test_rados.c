@@ -3,13 +3,15 @@
 
 #include <spawn.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #define SIZE MB
 
-static void cluster(const char *command)
+static void cluster(const char *command, const char *daemon)
 {
-    char *arguments[] = {getenv("CBT_CEPH_CLUSTER"), (char *)command, getenv("CBT_CEPH_DIR"), NULL};
+    char *arguments[] = {getenv("CBT_CEPH_CLUSTER"), (char *)command, getenv("CBT_CEPH_DIR"),
+                         (char *)daemon, NULL};
     pid_t child;
     int status;
     require(arguments[0] && arguments[2]);
@@ -19,7 +21,7 @@ static void cluster(const char *command)
 
 static int resume_and_tear_down(void **state)
 {
-    cluster("resume");
+    cluster("resume", NULL);
     return rig_teardown(state);
 }
 
@@ -57,7 +59,7 @@ static void a_stopped_osd_gives_timeouts_and_loses_nothing(void **state)
     write_pattern(volume, disk, 1, SIZE, 0);
     assert_ok(cbt_flush(volume));
 
-    cluster("pause");
+    cluster("pause", "osd");
     while (written < SIZE && !cbt_write(volume, more + written, RIG_BLOCK, SIZE + written, 0))
         written += RIG_BLOCK;
     assert_message("timed out");
@@ -69,7 +71,7 @@ static void a_stopped_osd_gives_timeouts_and_loses_nothing(void **state)
     require(cbt_storage_close_volume(rig->storage, volume) != 0);
     assert_code(CBT_E_TIMEOUT, cbt_storage_open_volume(rig->storage, "v", NULL, &volume));
 
-    cluster("resume");
+    cluster("resume", NULL);
     assert_reads(rig_volume(rig, "v"), NULL, disk, 2 * SIZE);
     free(disk);
     free(more);
@@ -81,9 +83,9 @@ static void a_volume_goes_on_by_itself_when_the_osd_returns(void **state)
     uint8_t *disk = pattern(1, SIZE);
     rig->location.timeout_ms = 2000;
     cbt_volume *volume = rig_create(rig, "v", CBT_STORAGE_DEDUP, SIZE);
-    cluster("pause");
+    cluster("pause", "osd");
     assert_code(CBT_E_TIMEOUT, cbt_write(volume, disk, SIZE, 0, 0));
-    cluster("resume");
+    cluster("resume", NULL);
     int rc = CBT_E_TIMEOUT;
     for (int tries = 0; rc == CBT_E_TIMEOUT && tries < 100; tries++) {
         usleep(100000);
@@ -93,6 +95,39 @@ static void a_volume_goes_on_by_itself_when_the_osd_returns(void **state)
     rig_reopen(rig);
     assert_reads(rig_volume(rig, "v"), NULL, disk, SIZE);
     free(disk);
+}
+
+static void a_flush_that_timed_out_can_be_repeated(void **state)
+{
+    struct rig *rig = *state;
+    uint8_t *disk = test_zalloc(SIZE);
+    rig->location.timeout_ms = 2000;
+    cbt_volume *volumes[] = {rig_create(rig, "bare", CBT_STORAGE_PLAIN, SIZE),
+                             rig_create_logged(rig, "logged", CBT_STORAGE_PLAIN, SIZE)};
+    for (int i = 0; i < 2; i++)
+        write_pattern(volumes[i], disk, 1, RIG_BLOCK, 0);
+    cluster("pause", "osd");
+    for (int i = 0; i < 2; i++)
+        assert_code(CBT_E_TIMEOUT, cbt_flush(volumes[i]));
+    cluster("resume", NULL);
+    for (int i = 0; i < 2; i++) {
+        for (int tries = 0; tries < 50 && cbt_flush(volumes[i]); tries++)
+            usleep(100000);
+        assert_ok(cbt_checkpoint_create(volumes[i], "c", NULL));
+        assert_reads(volumes[i], "c", disk, SIZE);
+    }
+    free(disk);
+}
+
+static void connecting_to_a_stopped_monitor_takes_one_timeout(void **state)
+{
+    struct rig *rig = *state;
+    cbt_storage_spec spec = rig_spec(rig, CBT_STORAGE_PLAIN, SIZE);
+    rig->location.timeout_ms = 1000;
+    cluster("pause", "mon");
+    time_t start = time(NULL);
+    assert_code(CBT_E_TIMEOUT, cbt_storage_create(rig->storage, "v", &spec, NULL));
+    assert_in_range(time(NULL) - start, 0, 8);
 }
 
 static void a_missing_pool_or_configuration_is_named_and_nothing_is_printed(void **state)
@@ -149,6 +184,8 @@ int main(int argc, char **argv)
         rig_test(stores_that_share_a_pool_leave_each_other_alone),
         pausing_test(a_stopped_osd_gives_timeouts_and_loses_nothing),
         pausing_test(a_volume_goes_on_by_itself_when_the_osd_returns),
+        pausing_test(a_flush_that_timed_out_can_be_repeated),
+        pausing_test(connecting_to_a_stopped_monitor_takes_one_timeout),
         rig_test(a_missing_pool_or_configuration_is_named_and_nothing_is_printed),
         rig_test(a_template_can_be_in_the_other_object_store),
     };

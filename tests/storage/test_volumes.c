@@ -2,9 +2,11 @@
 #include "rig.h"
 
 #include <dirent.h>
+#include <endian.h>
 #include <fcntl.h>
 #include <sys/wait.h>
 #include <unistd.h>
+#include <zlib.h>
 
 #define SIZE MB
 
@@ -297,6 +299,63 @@ static void it_leaves_no_descriptor_to_a_child_and_starts_no_thread(void **state
     cbt_device_close(device);
 }
 
+/* Every block that ends with the CRC of its other bytes has the same CRC. */
+static void write_self_checked(cbt_volume *volume, uint8_t *disk, uint64_t seed)
+{
+    uint8_t *block = pattern(seed, RIG_BLOCK);
+    uint32_t crc = htole32((uint32_t)crc32(0, block, RIG_BLOCK - sizeof crc));
+    memcpy(block + RIG_BLOCK - sizeof crc, &crc, sizeof crc);
+    assert_ok(cbt_write(volume, memcpy(disk, block, RIG_BLOCK), RIG_BLOCK, 0, 0));
+    free(block);
+}
+
+static void the_pool_tells_apart_plain_versions_with_one_crc(void **state)
+{
+    struct rig *rig = *state;
+    /* In objects this large, one dead block is not worth a rewrite. */
+    const uint64_t size = 64 * RIG_BLOCK;
+    uint8_t *disk = test_zalloc(size + RIG_BLOCK);
+    cbt_device *device;
+    rig->location.object_size = size;
+    cbt_volume *volume = rig_create(rig, "v", CBT_STORAGE_PLAIN, size + RIG_BLOCK);
+    write_self_checked(volume, disk, 1);
+    write_pattern(volume, disk, 2, size - RIG_BLOCK, RIG_BLOCK);
+    /* The second version goes in a segment that is mostly dead, and so is moved. */
+    write_self_checked(volume, disk, 3);
+    for (uint64_t seed = 4; seed < 12; seed++)
+        write_pattern(volume, disk, seed, RIG_BLOCK, size);
+    assert_ok(cbt_checkpoint_create(volume, "c", NULL));
+    require(rig_collect(rig).freed_bytes > 0);
+    assert_ok(rig_open_from_pool(rig, volume, "c", &device));
+    assert_device_reads(device, disk, size + RIG_BLOCK);
+    cbt_device_close(device);
+    free(disk);
+}
+
+static int create_once(void *user, uint64_t done, uint64_t total)
+{
+    struct rig *rig = user;
+    cbt_storage_spec spec = rig_spec(rig, CBT_STORAGE_PLAIN, RIG_BLOCK);
+    (void)done;
+    (void)total;
+    int rc = cbt_storage_create(rig->storage, "late", &spec, NULL);
+    require(rc == 0 || rc == CBT_E_EXISTS);
+    return 0;
+}
+
+static void collection_spares_a_volume_that_its_callback_creates(void **state)
+{
+    struct rig *rig = *state;
+    cbt_storage_collect_options options = {sizeof options, 0, create_once, rig};
+    static const uint8_t zeros[RIG_BLOCK];
+    cbt_volume *volume = rig_create(rig, "early", CBT_STORAGE_PLAIN, RIG_BLOCK);
+    write_pattern(volume, NULL, 1, RIG_BLOCK, 0);
+    assert_ok(cbt_storage_close_volume(rig->storage, volume));
+    assert_ok(cbt_storage_remove(rig->storage, "early"));
+    assert_ok(cbt_storage_collect(rig->storage, &options, NULL));
+    assert_reads(rig_volume(rig, "late"), NULL, zeros, RIG_BLOCK);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -313,6 +372,8 @@ int main(int argc, char **argv)
         rig_test(a_second_handle_and_a_forked_child_are_refused),
         rig_test(a_cancelled_collection_can_be_run_again),
         rig_test(it_leaves_no_descriptor_to_a_child_and_starts_no_thread),
+        rig_test(the_pool_tells_apart_plain_versions_with_one_crc),
+        rig_test(collection_spares_a_volume_that_its_callback_creates),
     };
     return run_tests_matching(tests, argc, argv);
 }

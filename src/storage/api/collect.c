@@ -22,10 +22,14 @@ static const char *name_at(const struct census *census, size_t index)
     return (const char *)census->names.items + index * ST_NAME_SIZE;
 }
 
-/* A recipe that cannot be read fails this, as anything at all might belong to it. */
+/*
+ * A recipe that cannot be read fails this, as anything at all might belong to it. The host's
+ * callbacks can create volumes, so nothing is deleted on the word of a census from before one ran.
+ */
 static int take_census(struct census *census)
 {
     struct recipe recipe;
+    census->names.count = census->guids.count = census->claims.count = 0;
     ST_TRY(storage_list_names(census->storage, &census->names));
     for (size_t i = 0; i < census->names.count; i++) {
         int rc = recipe_load(census->storage->store, name_at(census, i), &recipe);
@@ -188,6 +192,7 @@ static int collect_volume(struct collection *collection, const struct claim *cla
 
 static int compact_site(struct collection *collection, struct site *site)
 {
+    ST_TRY(take_census(&collection->census));
     const struct claim *claims = collection->census.claims.items;
     cbt_storage_usage *usage = &collection->usage;
     uint64_t before = usage->stored_bytes + blocks_stored_bytes(site->blocks);
@@ -208,6 +213,8 @@ static int collect_site(struct collection *collection, const cbt_guid *guid)
     struct site *site;
     ST_TRY(site_acquire(storage, guid, &site));
     st_note(&outcome, compact_site(collection, site));
+    if (!outcome.code)
+        st_note(&outcome, take_census(&collection->census));
     bool unused = site->users == 1 && !is_claimed(&collection->census, guid, NULL) &&
                   !blocks_stored_bytes(site->blocks);
     st_note(&outcome, site_release(storage, site));

@@ -83,7 +83,11 @@ int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_d
     stack->next = storage->stacks;
     storage->stacks = stack;
     pthread_mutex_unlock(&storage->stacks_lock);
-    return 0;
+    if (!stack->log)
+        return 0;
+    cbt_volume_info info = {.struct_size = sizeof info};
+    ST_TRY(cbt_volume_get_info(stack->volume, &info));
+    return tlog_adopt_size(stack->log, info.commit_id);
 }
 
 int stack_free(cbt_storage *storage, struct stack *stack)

@@ -77,7 +77,7 @@ struct stack *stack_of(cbt_storage *storage, const cbt_volume *volume);
 int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_device *device,
                    const cbt_volume_options *options);
 int stack_acquire(cbt_storage *storage, const char *name, const cbt_storage_open_options *options,
-                  struct stack **stack);
+                  struct stack **result);
 int stack_release(cbt_storage *storage, struct stack *stack);
 /* Frees one whose volume is not open. */
 int stack_free(cbt_storage *storage, struct stack *stack);

@@ -191,10 +191,12 @@ int blocks_close(struct blocks *blocks)
 {
     if (!blocks)
         return 0;
+    struct st_outcome outcome = {0};
     spool_seal(blocks->spool);
-    int rc = blocks_commit(blocks);
+    st_note(&outcome, blocks_commit(blocks));
+    index_seal(blocks->index);
     blocks_free(blocks);
-    return rc;
+    return st_conclude(&outcome);
 }
 
 int blocks_destroy(const char *directory, const cbt_guid *site)

@@ -139,6 +139,7 @@ int blocks_open_device(struct blocks *blocks, const struct volume_label *label,
         .find_template_data = label->origin.kind ? device_find_template_data : NULL,
     };
     if (!blocks->reader) {
+        ops.flags = CBT_DEVICE_FLUSH_RETRY;
         ops.write = device_write;
         ops.flush = device_flush;
         ops.zero = device_zero;

@@ -3,6 +3,7 @@
 #include <sodium.h>
 
 #define KIND_MOVED 0x80U
+#define CRC_SIZE 4
 
 static void wire_entry(struct wire *wire, struct entry *entry)
 {
@@ -60,11 +61,18 @@ void entry_compute_check(uint8_t kind, const void *data, size_t length, uint8_t 
     wire_u32(&wire, &crc);
 }
 
+void entry_tag(struct entry *entry, struct position end)
+{
+    struct wire wire = wire_writer(entry->check + CRC_SIZE, PLAIN_CHECK_SIZE - CRC_SIZE);
+    if (entry->kind == ENTRY_PLAIN)
+        wire_position(&wire, &end);
+}
+
 bool entry_matches(const struct entry *entry, const void *data, size_t length)
 {
     uint8_t check[HASH_SIZE];
     entry_compute_check(entry->kind, data, length, check);
-    return memcmp(check, entry->check, HASH_SIZE) == 0;
+    return memcmp(check, entry->check, entry->kind == ENTRY_PLAIN ? CRC_SIZE : HASH_SIZE) == 0;
 }
 
 bool entry_item_is_intact(const struct item *item)

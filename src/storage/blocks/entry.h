@@ -6,6 +6,7 @@
 
 #define HASH_SIZE 32
 #define BLOCK_NUMBER_BYTES 7
+#define PLAIN_CHECK_SIZE 16
 
 enum {
     ENTRY_NONE,
@@ -22,7 +23,7 @@ struct entry {
     uint32_t volume;
     uint64_t block;
     uint64_t commit_id;
-    uint8_t check[HASH_SIZE]; /* the hash; or a CRC, then zeros */
+    uint8_t check[HASH_SIZE]; /* the hash; or a CRC, a tag, then zeros */
     uint64_t size;            /* ENTRY_RESIZE, in place of `check` */
     uint64_t template_limit;
 };
@@ -43,6 +44,11 @@ int entry_decode(struct entry *entry, const struct item *item);
 
 /* What `check` must be for these bytes in an entry of that kind. */
 void entry_compute_check(uint8_t kind, const void *data, size_t length, uint8_t check[HASH_SIZE]);
+/*
+ * Different blocks can have one CRC, so a plain version is also tagged with the end of the spool
+ * when it was first written. A host that has only the pool tells versions apart by `check`.
+ */
+void entry_tag(struct entry *entry, struct position end);
 bool entry_matches(const struct entry *entry, const void *data, size_t length);
 bool entry_item_is_intact(const struct item *item);
 

@@ -168,12 +168,14 @@ static int check_file(struct index *index)
     return 0;
 }
 
-static void write_seal(const struct index *index)
+void index_seal(struct index *index)
 {
     char path[PATH_SIZE];
     uint8_t bytes[64];
     struct seal seal;
     int fd;
+    if (!index->db.txn || index->sealed || index->dirty_bytes)
+        return;
     if (st_sync_data(index->db.fd, index->path) || measure(index, index->db.fd, &seal) ||
         st_open(AT_FDCWD, sibling(path, index->path, "seal"), O_WRONLY | O_CREAT | O_TRUNC, &fd))
         return;
@@ -249,11 +251,8 @@ void index_close(struct index *index)
 {
     if (!index)
         return;
-    if (index->directory >= 0) {
-        if (index->db.txn && !index->sealed && !index->dirty_bytes)
-            write_seal(index);
+    if (index->directory >= 0)
         close(index->directory);
-    }
     close_database(&index->db);
     free(index);
 }

@@ -25,6 +25,8 @@ int index_open(const char *directory, const char *name, bool create, uint64_t ca
                struct index **index);
 /* One with no name, which is never synced. */
 int index_open_scratch(uint64_t cache_size, struct index **index);
+/* Just before a close: records what the file holds, if it can, for the next open to check. */
+void index_seal(struct index *index);
 /* Drops what is not committed. NULL is ignored. */
 void index_close(struct index *index);
 int index_remove(const char *directory, const char *name);

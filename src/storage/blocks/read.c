@@ -134,13 +134,11 @@ static int read_batch(struct batch *batch)
 static int read_blocks(struct disk *disk, void *buffer, uint64_t first, size_t count,
                        uint64_t commit_id, struct version *first_version)
 {
-    struct batch batch;
-    batch.disk = disk;
-    batch.commit_id = commit_id;
-    batch.first = first;
-    batch.count = count;
-    batch.buffer = buffer;
-    ST_TRY(read_batch(&batch));
+    struct batch batch = {
+        .disk = disk, .commit_id = commit_id, .first = first, .count = count, .buffer = buffer};
+    int rc = read_batch(&batch);
+    if (rc)
+        return blocks_suspect(disk->blocks, batch.reads, batch.read_count, rc);
     if (first_version)
         *first_version = batch.versions[0];
     return 0;

@@ -8,7 +8,7 @@ enum pick {
     PICK_DEAD,      /* nothing to move, so this works on a full disk too */
     PICK_HALF,      /* for writes, which should copy no more than they free */
     PICK_QUARTER,   /* for background work */
-    PICK_ALL_WASTE, /* all but the last few percent */
+    PICK_ALL_WASTE, /* all but the last few percent, and what is suspect */
 };
 
 struct evacuation {
@@ -26,7 +26,32 @@ static bool is_picked(const struct blocks *blocks, const struct occupancy *segme
     if (pick == PICK_DEAD)
         return !live;
     return live * 2 < segment->stored_bytes || (pick == PICK_QUARTER && live * 4 < payloads * 3) ||
-           (pick == PICK_ALL_WASTE && live * 100 < payloads * 98);
+           (pick == PICK_ALL_WASTE && (live * 100 < payloads * 98 || segment->suspect));
+}
+
+static int mark_suspect(struct blocks *blocks, const struct spool_read *reads, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        struct occupancy occupancy;
+        ST_TRY(occupancy_next(blocks->index, reads[i].segment, &occupancy));
+        if (occupancy.segment != reads[i].segment || occupancy.suspect)
+            continue;
+        occupancy.suspect = true;
+        ST_TRY(occupancy_put(blocks->index, &occupancy));
+    }
+    return 0;
+}
+
+/* A false alarm only costs a rewrite of the segment. */
+int blocks_suspect(struct blocks *blocks, const struct spool_read *reads, size_t count, int code)
+{
+    struct st_outcome cause = {0};
+    if (blocks->reader || (code != CBT_E_CORRUPT && code != CBT_E_IO))
+        return code;
+    st_note(&cause, code);
+    if (!blocks_lock(blocks))
+        blocks_unlock_changed(blocks, mark_suspect(blocks, reads, count));
+    return st_conclude(&cause);
 }
 
 static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_t end,
@@ -109,13 +134,13 @@ static int load_payloads(struct evacuation *evacuation)
                 (struct spool_read){item->at.segment, item->offset, item->length, next};
         next += item->length;
     }
-    ST_TRY(spool_read(evacuation->blocks->spool, reads, count));
+    int rc = spool_read(evacuation->blocks->spool, reads, count);
     /* Recovery would take a damaged copy for damage to the spool's tail. */
-    for (size_t i = 0; i < evacuation->count; i++)
+    for (size_t i = 0; !rc && i < evacuation->count; i++)
         if (!entry_item_is_intact(&evacuation->items[i]))
-            return st_fail(CBT_E_CORRUPT, "a block in segment %" PRIx64 " of '%s' is damaged",
-                           evacuation->items[i].at.segment, evacuation->blocks->layout.prefix);
-    return 0;
+            rc = st_fail(CBT_E_CORRUPT, "a block in segment %" PRIx64 " of '%s' is damaged",
+                         evacuation->items[i].at.segment, evacuation->blocks->layout.prefix);
+    return blocks_suspect(evacuation->blocks, reads, count, rc);
 }
 
 /* Writes go on while the payloads are read, so what is live is settled again afterwards. */

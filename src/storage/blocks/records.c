@@ -118,7 +118,7 @@ static void version_value(struct wire *wire, void *record)
         wire_bytes(wire, version->entry.check, HASH_SIZE);
     if (version->entry.kind != ENTRY_PLAIN)
         return;
-    wire_bytes(wire, version->entry.check, sizeof(uint32_t));
+    wire_bytes(wire, version->entry.check, PLAIN_CHECK_SIZE);
     wire_u32(wire, &version->offset);
     wire_u32(wire, &version->length);
 }
@@ -237,6 +237,7 @@ static void occupancy_value(struct wire *wire, void *record)
     struct occupancy *occupancy = record;
     wire_u64(wire, &occupancy->stored_bytes);
     wire_u64(wire, &occupancy->live_bytes);
+    wire_u8(wire, &occupancy->suspect);
 }
 
 static const struct table occupancies = {'o', sizeof(struct occupancy), occupancy_key,

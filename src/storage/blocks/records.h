@@ -58,6 +58,7 @@ struct occupancy {
     uint64_t segment;
     uint64_t stored_bytes;
     uint64_t live_bytes;
+    uint8_t suspect; /* a read of it has failed, so writes rely on nothing in it */
 };
 
 /* That of the first segment from `segment` on. */

@@ -74,6 +74,8 @@ int blocks_get_shape(struct blocks *blocks, uint32_t volume, uint64_t commit_id,
 
 /* reclaim.c: reclaims one segment if enough is dead. Writers put up with more than collectors. */
 int blocks_tidy(struct blocks *blocks, bool writing, bool *worked);
+/* Returns `code`. If that means damage, the segments of these reads become suspect. */
+int blocks_suspect(struct blocks *blocks, const struct spool_read *reads, size_t count, int code);
 
 /* read.c */
 int disk_get_shape(struct disk *disk, uint64_t commit_id, struct shape *shape);

@@ -48,13 +48,22 @@ static bool same_version(const struct version *a, const struct version *b)
     return same_check(&a->entry, &b->entry) && a->segment == b->segment && a->offset == b->offset;
 }
 
-/* Whether the block reads that way already. Equal CRCs do not show that. */
-static bool is_redundant(const struct entry *entry, const struct version *current,
-                         bool over_template)
+static int is_suspect(struct blocks *blocks, uint64_t segment, bool *suspect)
 {
-    if (current->entry.kind == ENTRY_NONE)
-        return entry->kind == ENTRY_ZERO && !over_template;
-    return entry->kind != ENTRY_PLAIN && same_check(entry, &current->entry);
+    struct occupancy occupancy;
+    ST_TRY(occupancy_next(blocks->index, segment, &occupancy));
+    *suspect = occupancy.suspect;
+    return 0;
+}
+
+/* For an entry that needs no payload: whether the block does not safely read that way already. */
+static int needs_slot(struct blocks *blocks, const struct entry *entry,
+                      const struct version *current, bool over_template, bool *needed)
+{
+    if (same_check(entry, &current->entry))
+        return is_suspect(blocks, current->segment, needed);
+    *needed = current->entry.kind != ENTRY_NONE || entry->kind != ENTRY_ZERO || over_template;
+    return 0;
 }
 
 static int needs_payload(const struct batch *batch, size_t index, const bool *carried, bool *needed)
@@ -69,7 +78,7 @@ static int needs_payload(const struct batch *batch, size_t index, const bool *ca
             return 0;
     ST_TRY(content_get(batch->disk->blocks->index, entry->check, &content));
     *needed = !content.references;
-    return 0;
+    return *needed ? 0 : is_suspect(batch->disk->blocks, content.segment, needed);
 }
 
 /* A write without a context still goes on top. */
@@ -88,6 +97,7 @@ static int append_batch(struct batch *batch)
     struct blocks *blocks = batch->disk->blocks;
     struct item items[SPOOL_BATCH];
     bool carried[SPOOL_BATCH] = {false};
+    struct position end = spool_end(blocks->spool);
     struct shape shape;
     size_t count = 0;
     ST_TRY(blocks_get_shape(blocks, label->number, NEWEST, &shape));
@@ -98,10 +108,15 @@ static int append_batch(struct batch *batch)
         batch->conflict = batch->expected && !same_version(batch->expected, &current);
         if (batch->conflict)
             return 0;
-        if (is_redundant(entry, &current, entry->block * label->block_size < shape.template_limit))
-            continue;
         ST_TRY(needs_payload(batch, i, carried, &carried[i]));
+        bool needed = carried[i];
+        if (!needed)
+            ST_TRY(needs_slot(blocks, entry, &current,
+                              entry->block * label->block_size < shape.template_limit, &needed));
+        if (!needed)
+            continue;
         entry->commit_id = commit_id_for(batch->context, &shape);
+        entry_tag(entry, end);
         entry_encode(entry, &items[count]);
         items[count].payload = batch->data[i];
         items[count++].length = carried[i] ? label->block_size : 0;

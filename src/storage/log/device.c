@@ -140,6 +140,7 @@ static int wrap(struct tlog *log, cbt_device **device)
     const cbt_device_ops *below = &log->below_ops;
     cbt_device_ops ops = {
         .struct_size = sizeof ops,
+        .flags = CBT_DEVICE_FLUSH_RETRY,
         /* Only read_at goes below without libcbt aligning it. */
         .alignment = below->read_at ? below->alignment : 0,
         .size = log_size,

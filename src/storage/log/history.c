@@ -97,16 +97,50 @@ int tlog_list(struct tlog *log, uint64_t sequence, cbt_log_fn visit, void *user)
     return rc;
 }
 
-struct limit {
+struct trim {
     uint64_t commit_id;
     int64_t before_ns;
+    struct tlog_mark mark; /* after the last record that goes */
+    bool stopped;
+    bool at_gap; /* the record after the mark is lost, so nothing says whether it should go */
 };
 
-static int stop_at_limit(void *user, const struct tlog_record *record, bool *stop)
+static bool goes(const struct trim *trim, uint64_t commit_id, int64_t time_ns)
 {
-    const struct limit *limit = user;
-    *stop = record->info.commit_id > limit->commit_id || record->info.time_ns >= limit->before_ns;
-    return 0;
+    return commit_id <= trim->commit_id && time_ns < trim->before_ns;
+}
+
+static int trim_item(void *user, const struct item *item)
+{
+    struct trim *trim = user;
+    struct tlog_record record;
+    const cbt_log_record *info = &record.info;
+    if (tlog_record_decode(&record, item))
+        return 0;
+    if (goes(trim, info->commit_id, info->time_ns)) {
+        trim->mark.sequence = info->sequence - 1;
+        return tlog_mark_advance(&trim->mark, &record, item->at);
+    }
+    trim->stopped = true;
+    trim->at_gap = info->sequence != trim->mark.sequence + 1;
+    if (!trim->at_gap)
+        trim->mark.position = item->at;
+    return CBT_E_CANCELLED;
+}
+
+/* Commit ids and times only rise, so damaged records go along with any later one that does. */
+static int find_trim_mark(struct tlog *log, struct trim *trim)
+{
+    const struct tlog_mark *end = &log->saved.applied;
+    if (goes(trim, end->commit_id, end->time_ns)) {
+        trim->mark = *end;
+        return 0;
+    }
+    trim->mark = log->saved.trimmed;
+    trim->at_gap = trim->mark.sequence != end->sequence;
+    int rc =
+        spool_scan(log->spool, trim->mark.position, end->position, SCAN_LENIENT, trim_item, trim);
+    return trim->stopped ? 0 : rc;
 }
 
 /* From a listing, so that it also finds those that a crash during an earlier trim left. */
@@ -123,25 +157,30 @@ static int remove_trimmed(struct tlog *log)
     return rc ? rc : objects->ops->settle(objects);
 }
 
-static int trim_locked(struct tlog *log, struct limit limit)
+static int trim_locked(struct tlog *log, struct trim *trim)
 {
     if (log->pins)
         return st_fail(CBT_E_BUSY, "the log is being listed or restored from");
     ST_TRY(tlog_settle_sealed(log));
+    ST_TRY(find_trim_mark(log, trim));
     struct tlog_state state = log->saved;
-    ST_TRY(tlog_scan(log, &state.trimmed, &state.applied, 0, stop_at_limit, &limit));
+    state.trimmed = trim->mark;
     if (position_before(log->saved.trimmed.position, state.trimmed.position))
         ST_TRY(tlog_save(log, &state));
     pthread_mutex_lock(&log->lock);
     log->trimmed_sequence = state.trimmed.sequence;
     pthread_mutex_unlock(&log->lock);
-    return remove_trimmed(log);
+    ST_TRY(remove_trimmed(log));
+    if (trim->at_gap)
+        return st_fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64 "; trim it further",
+                       trim->mark.sequence + 1);
+    return 0;
 }
 
 int tlog_trim(struct tlog *log, uint64_t commit_id, int64_t before_ns)
 {
     pthread_mutex_lock(&log->drain_lock);
-    int rc = trim_locked(log, (struct limit){commit_id, before_ns});
+    int rc = trim_locked(log, &(struct trim){.commit_id = commit_id, .before_ns = before_ns});
     pthread_mutex_unlock(&log->drain_lock);
     return rc;
 }

@@ -103,7 +103,6 @@ static int settle_locked(struct tlog *log)
     ST_TRY(cbt_device_flush(log->below));
     state.applied = log->applied;
     state.size = log->size;
-    state.commit_id = log->context.commit_id;
     ST_TRY(tlog_save(log, &state));
     log->unsettled_bytes = 0;
     return 0;
@@ -158,10 +157,18 @@ static int set_context(struct tlog *log, uint64_t commit_id, const uint64_t *bar
 }
 
 /* The barriers are not logged. One just below the commit id keeps every older version. */
+static cbt_context cautious_context(const struct tlog *log, uint64_t commit_id, uint64_t *barrier)
+{
+    *barrier = commit_id - 1;
+    return (cbt_context){sizeof(cbt_context), commit_id && log->below_ops.read_at, commit_id,
+                         barrier};
+}
+
 static int assume_context(struct tlog *log, uint64_t commit_id)
 {
-    uint64_t barrier = commit_id - 1;
-    return set_context(log, commit_id, &barrier, commit_id && log->below_ops.read_at);
+    uint64_t barrier;
+    cbt_context context = cautious_context(log, commit_id, &barrier);
+    return set_context(log, commit_id, context.barriers, context.barrier_count);
 }
 
 /*
@@ -232,17 +239,56 @@ static struct pending *pending_new(const struct tlog_record *record)
     return pending;
 }
 
+static int record_size_locked(struct tlog *log, uint64_t size)
+{
+    struct tlog_record record = {.info = {.type = CBT_LOG_RESIZE, .length = size}};
+    struct pending *pending = pending_new(&record);
+    if (!pending)
+        return st_no_memory();
+    pthread_mutex_lock(&log->lock);
+    int rc = append_locked(log, pending);
+    pthread_mutex_unlock(&log->lock);
+    if (rc)
+        free(pending);
+    return rc ? rc : settle_locked(log);
+}
+
+static void set_size_in_doubt(struct tlog *log, bool doubt)
+{
+    pthread_mutex_lock(&log->lock);
+    log->size_in_doubt = doubt;
+    pthread_mutex_unlock(&log->lock);
+}
+
+/* Logs a resize that the device below has had and the records have not. */
+static int resolve_size_locked(struct tlog *log)
+{
+    uint64_t size;
+    if (!log->size_in_doubt)
+        return 0;
+    ST_TRY(cbt_device_get_size(log->below, &size));
+    if (size != log->size) {
+        ST_TRY(cbt_device_flush(log->below));
+        ST_TRY(record_size_locked(log, size));
+    }
+    set_size_in_doubt(log, false);
+    return 0;
+}
+
 /* Returns with `lock` held, unless it fails. */
 static int wait_for_room(struct tlog *log, uint64_t cost, const cbt_context *context)
 {
     for (;;) {
         pthread_mutex_lock(&log->lock);
         bool full = log->oldest && log->pending_bytes + cost > log->config.cache_size;
-        if (!full && !(context && context->commit_id > log->context.commit_id))
+        if (!full && !log->size_in_doubt &&
+            !(context && context->commit_id > log->context.commit_id))
             return 0;
         pthread_mutex_unlock(&log->lock);
         pthread_mutex_lock(&log->drain_lock);
         int rc = enter_context_locked(log, context);
+        if (!rc)
+            rc = resolve_size_locked(log);
         if (rc || !full)
             pthread_mutex_unlock(&log->drain_lock);
         else
@@ -271,37 +317,30 @@ int tlog_append(struct tlog *log, const struct tlog_record *record, const cbt_co
     return 0;
 }
 
-static int record_size_locked(struct tlog *log, uint64_t size)
-{
-    struct tlog_record record = {.info = {.type = CBT_LOG_RESIZE, .length = size}};
-    struct pending *pending = pending_new(&record);
-    if (!pending)
-        return st_no_memory();
-    pthread_mutex_lock(&log->lock);
-    int rc = append_locked(log, pending);
-    pthread_mutex_unlock(&log->lock);
-    if (rc)
-        free(pending);
-    return rc ? rc : settle_locked(log);
-}
-
-/*
- * A resize can be refused, so it is applied first and logged after. The next open logs one that a
- * crash came between, with the commit id saved here.
- */
+/* A resize can be refused, so it is applied first and logged after. */
 static int resize_locked(struct tlog *log, uint64_t size, const cbt_context *context)
 {
-    uint64_t old_size;
     ST_TRY(enter_context_locked(log, context));
+    ST_TRY(resolve_size_locked(log));
     ST_TRY(settle_locked(log));
-    struct tlog_state state = log->saved;
-    state.commit_id = log->context.commit_id;
-    ST_TRY(tlog_save(log, &state));
+    uint64_t old_size;
     ST_TRY(cbt_device_get_size(log->below, &old_size));
+    set_size_in_doubt(log, true);
     if (old_size != size)
         ST_TRY(cbt_device_resize(log->below, size, &log->context));
-    ST_TRY(cbt_device_flush(log->below));
-    return record_size_locked(log, size);
+    return resolve_size_locked(log);
+}
+
+int tlog_adopt_size(struct tlog *log, uint64_t commit_id)
+{
+    uint64_t barrier;
+    cbt_context context = cautious_context(log, commit_id, &barrier);
+    pthread_mutex_lock(&log->drain_lock);
+    int rc = log->size_in_doubt ? enter_context_locked(log, &context) : 0;
+    if (!rc)
+        rc = resolve_size_locked(log);
+    pthread_mutex_unlock(&log->drain_lock);
+    return rc;
 }
 
 int tlog_resize(struct tlog *log, uint64_t size, const cbt_context *context)
@@ -359,7 +398,7 @@ static int load_state(struct tlog *log, bool create, uint64_t size)
     char name[OBJECT_NAME_SIZE];
     struct tlog_mark start = {.position = SPOOL_START};
     if (create)
-        return tlog_save(log, &(struct tlog_state){start, start, size, 0});
+        return tlog_save(log, &(struct tlog_state){start, start, size});
     int rc =
         objects_load(log->config.objects, state_name(log, name), &tlog_state_type, &log->saved);
     return rc == CBT_E_NOT_FOUND ? st_wrap(CBT_E_CORRUPT, "the log is lost") : rc;
@@ -379,13 +418,13 @@ int tlog_load(struct tlog *log, bool create)
     log->applied = log->end = log->saved.applied;
     log->trimmed_sequence = log->saved.trimmed.sequence;
     log->size = log->saved.size;
-    ST_TRY(assume_context(log, log->saved.commit_id));
+    ST_TRY(assume_context(log, log->applied.commit_id));
     if (!create)
         ST_TRY(spool_recover(&layout, log->applied.position, &next));
     ST_TRY(spool_open(&layout, next, &log->spool));
     ST_TRY(spool_scan(log->spool, log->applied.position, next, SCAN_PAYLOADS, replay_item, log));
-    ST_TRY(tlog_settle_sealed(log));
-    return log->size == size ? 0 : record_size_locked(log, size);
+    log->size_in_doubt = log->size != size;
+    return tlog_settle_sealed(log);
 }
 
 void tlog_unload(struct tlog *log)

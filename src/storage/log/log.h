@@ -24,6 +24,12 @@ struct tlog_config {
 int tlog_open(const struct tlog_config *config, bool create, cbt_device *below, struct tlog **log,
               cbt_device **device);
 
+/*
+ * Once the volume is open: logs a resize that a crash interrupted or that came while it was closed,
+ * at the volume's commit id, so that no checkpoint from before seems to hold it.
+ */
+int tlog_adopt_size(struct tlog *log, uint64_t commit_id);
+
 void tlog_get_info(struct tlog *log, cbt_log_info *info);
 int tlog_list(struct tlog *log, uint64_t sequence, cbt_log_fn visit, void *user);
 /* Drops records for as long as they are both at or below `commit_id` and older than `before_ns`. */

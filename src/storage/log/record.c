@@ -64,7 +64,6 @@ static void wire_state(struct wire *wire, void *value)
     wire_mark(wire, &state->trimmed);
     wire_mark(wire, &state->applied);
     wire_u64(wire, &state->size);
-    wire_u64(wire, &state->commit_id);
     wire_require(wire, !position_before(state->applied.position, state->trimmed.position));
 }
 

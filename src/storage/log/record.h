@@ -28,7 +28,6 @@ struct tlog_state {
     struct tlog_mark trimmed;
     struct tlog_mark applied; /* flushed in the device below, too */
     uint64_t size;            /* of that device, as the records up to there have it */
-    uint64_t commit_id;       /* what writes carried when this was saved */
 };
 
 extern const struct document_type tlog_state_type;

@@ -37,7 +37,8 @@ struct tlog {
     struct pending *oldest;
     struct pending *newest;
     uint64_t pending_bytes;
-    uint64_t size;
+    uint64_t size;      /* as the records have it */
+    bool size_in_doubt; /* changed under drain_lock too; no record may come before it is cleared */
     struct tlog_mark end;
     struct tlog_mark applied; /* changed under drain_lock too, as is the context */
     uint64_t durable_sequence;

@@ -116,6 +116,7 @@ static int admit(struct cluster *self)
     return 0;
 }
 
+/* Every release that has aio_create_completion2 completes a write when all replicas commit it. */
 static int await(rados_completion_t completion)
 {
     rados.aio_wait_for_complete(completion);
@@ -124,6 +125,7 @@ static int await(rados_completion_t completion)
     return result;
 }
 
+/* With a timeout set, librados never fills the buffer after it has given up on the read. */
 static int begin_read(struct cluster *self, struct object_read *read, rados_completion_t *done)
 {
     ST_TRY(check(self, rados.aio_create_completion2(NULL, NULL, done), "read", read->name));

@@ -44,7 +44,7 @@ void spool_close(struct spool *spool);
 int spool_append(struct spool *spool, struct item *items, size_t count, size_t *done);
 /* Ends the newest segment, so that the next item starts another. */
 void spool_seal(struct spool *spool);
-/* Concurrent callers share one round of uploads. */
+/* Concurrent callers share one round of uploads. A failure that may have lost data is final. */
 int spool_sync(struct spool *spool);
 struct position spool_end(struct spool *spool);
 
