@@ -21,7 +21,7 @@ void workload_free(struct workload *workload);
 void workload_prepare(const struct workload *workload, struct rig *rig);
 
 /* *volume is NULL before step 0, and is kept up to date. */
-int workload_step(const struct workload *workload, unsigned step, struct rig *rig,
+int workload_step(const struct workload *workload, unsigned n, struct rig *rig,
                   cbt_volume **volume);
 
 /*

@@ -116,7 +116,7 @@ static int admit(struct cluster *self)
     return 0;
 }
 
-/* Every release that has aio_create_completion2 completes a write when all replicas commit it. */
+/* A completion from aio_create_completion2 ends when all replicas have committed the write. */
 static int await(rados_completion_t completion)
 {
     rados.aio_wait_for_complete(completion);
