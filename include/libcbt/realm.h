@@ -52,9 +52,9 @@ typedef int (*cbt_realm_fn)(void *user, const cbt_realm_entry *entry);
 CBT_API int cbt_realm_list(cbt_store *store, const char *path, cbt_realm_fn visit, void *user);
 
 /*
- * Creates one checkpoint, with one commit id and GUID, on every volume below the realm, all or
- * nothing. Otherwise it is as cbt_checkpoint_create(). Its event does not name the realm: use the
- * tag.
+ * Creates one checkpoint, with one commit id, on every volume below the realm, all or nothing. It
+ * has another GUID on each, any of which stands for it in the calls below. Otherwise it is as
+ * cbt_checkpoint_create(). Its event does not name the realm: use the tag.
  * Errors: also CBT_E_EXISTS if one of them has that id from elsewhere, CBT_E_NO_DEVICE if one is
  * not open, CBT_E_INVALID if there are none.
  */

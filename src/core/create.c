@@ -134,8 +134,7 @@ static int add_origin(const struct transfer_checkpoint *origin, struct checkpoin
 }
 
 /* Does whatever can fail or wait before the gate closes. */
-static int ready_member(struct creation *job, struct member *member, const cbt_guid *guid,
-                        uint32_t realm)
+static int ready_member(struct creation *job, struct member *member, uint32_t realm)
 {
     cbt_volume *volume = member->volume;
     catalog_lock(job->store);
@@ -145,7 +144,8 @@ static int ready_member(struct creation *job, struct member *member, const cbt_g
     struct checkpoint *checkpoint = member->checkpoint;
     checkpoint->commit_id = commit_ids_current(&job->store->ids);
     checkpoint->size = volume->size;
-    checkpoint->guid = *guid;
+    /* A GUID stands for one disk's contents, so a realm's volumes must not share it. */
+    TRY(guid_generate(&checkpoint->guid));
     checkpoint->type = job->options.type;
     checkpoint->realm = realm;
     if (keeps_data(job))
@@ -161,14 +161,12 @@ static int ready_member(struct creation *job, struct member *member, const cbt_g
 static int ready(struct creation *job)
 {
     uint32_t realm = 0;
-    cbt_guid guid;
     TRY(find_members(job, &realm));
     if (!job->members.count)
         return 0;
-    TRY(guid_generate(&guid));
     TRY(commit_ids_reserve(&job->store->ids, job->store->track.meta));
     EACH_MEMBER (member, job) {
-        TRY(member_result(job, member, ready_member(job, member, &guid, realm)));
+        TRY(member_result(job, member, ready_member(job, member, realm)));
     }
     return 0;
 }

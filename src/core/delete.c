@@ -2,6 +2,7 @@
 #include "core/delete.h"
 
 #include "base/error.h"
+#include "base/guid.h"
 #include "core/history.h"
 #include "core/realm.h"
 
@@ -28,14 +29,21 @@ int delete_check(const cbt_volume *volume, const struct checkpoint *checkpoint, 
 static int check(const struct deletion *job, const struct member *member)
 {
     const struct checkpoint *checkpoint = member->checkpoint;
-    if (job->whole) {
-        TRY(checkpoint_check_guid(checkpoint, job->guid));
+    if (job->whole)
         return delete_check(member->volume, checkpoint, 0);
-    }
     if (checkpoint->type == CBT_CHECKPOINT_LIGHT)
         return fail(CBT_E_INVALID, "checkpoint '%s' is light, and has no data to delete", job->id);
     return checkpoint_has_data(checkpoint) ? delete_check(member->volume, checkpoint, CBT_HOLD_DATA)
                                            : 0;
+}
+
+/* A realm's checkpoint is known by the GUID that it has on any of its volumes. */
+static int check_guid(const cbt_guid *guid, const struct member *members, size_t count)
+{
+    for (size_t i = 1; guid && i < count; i++)
+        if (guid_equal(guid, &members[i].checkpoint->guid))
+            return 0;
+    return checkpoint_check_guid(members->checkpoint, guid);
 }
 
 static void record(const struct deletion *job, struct txn *txn, const struct member *member)
@@ -68,6 +76,7 @@ static int delete_members(cbt_store *store, const struct deletion *job,
 {
     if (!count)
         return job->whole ? 0 : fail(CBT_E_NOT_FOUND, "there is no checkpoint '%s'", job->id);
+    TRY(check_guid(job->guid, members, count));
     for (size_t i = 0; i < count; i++) {
         int rc = check(job, &members[i]);
         TRY(members[i].checkpoint->realm ? volume_result(members[i].volume, rc) : rc);

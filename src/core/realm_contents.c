@@ -135,7 +135,11 @@ static int by_commit_id(const void *a, const void *b)
 {
     uint64_t left = ((const cbt_checkpoint_info *)a)->commit_id;
     uint64_t right = ((const cbt_checkpoint_info *)b)->commit_id;
-    return (left > right) - (left < right);
+    if (left != right)
+        return left > right ? 1 : -1;
+    /* So that a checkpoint is always listed with the same one of its GUIDs. */
+    return memcmp(&((const cbt_checkpoint_info *)a)->guid, &((const cbt_checkpoint_info *)b)->guid,
+                  sizeof(cbt_guid));
 }
 
 /* Makes one entry of each checkpoint's members. */

@@ -30,7 +30,7 @@ static cbt_checkpoint_info newest_on(struct fixture *f, const char *path)
     return info;
 }
 
-static void one_commit_id_and_guid_cover_every_volume_below(void **state)
+static void one_commit_id_covers_every_volume_below(void **state)
 {
     struct fixture *f = *state;
     create_on(f, "/t", "a");
@@ -40,12 +40,17 @@ static void one_commit_id_and_guid_cover_every_volume_below(void **state)
     cbt_checkpoint_info whole = newest_on(f, "/t");
     assert_string_equal(whole.id, "a");
     assert_int_equal(whole.volume_size, 3 * FIXTURE_SIZE);
+    unsigned same_guids = 0;
     for (unsigned i = 0; i < 3; i++) {
         cbt_checkpoint_info part = checkpoint_info_of(f->volumes[i], "a");
         assert_int_equal(part.commit_id, whole.commit_id);
-        assert_memory_equal(&part.guid, &whole.guid, sizeof part.guid);
+        same_guids += memcmp(&part.guid, &whole.guid, sizeof part.guid) == 0;
         assert_string_equal(checkpoint_ids(f->volumes[i]), i < 2 ? "a b" : "a");
     }
+    assert_int_equal(same_guids, 1);
+    cbt_guid second = checkpoint_info_of(f->volumes[1], "b").guid;
+    assert_ok(cbt_realm_checkpoint_delete(f->store, "/t/vm1", "b", &second));
+    assert_string_equal(checkpoint_ids(f->volume), "a");
     assert_code(CBT_E_EXISTS,
                 cbt_realm_checkpoint_create(f->store, "/t", "a",
                                             SIZED(cbt_checkpoint_options, .type = NO_DATA)));
@@ -224,7 +229,7 @@ static void an_interrupted_rollback_leaves_no_volume_usable_until_it_is_resumed(
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
-        machine_test(one_commit_id_and_guid_cover_every_volume_below),
+        machine_test(one_commit_id_covers_every_volume_below),
         machine_test(a_moved_volume_keeps_its_checkpoints_and_gains_none),
         machine_test(a_moved_realm_takes_its_checkpoints_along),
         machine_test(a_shared_disk_is_in_the_checkpoints_of_each_realm_once),

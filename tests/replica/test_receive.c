@@ -116,6 +116,33 @@ static void a_full_stream_of_another_volume_needs_force(void **state)
     assert_ok(host_close(&other));
 }
 
+static void a_stream_of_another_volume_of_the_realm_is_foreign(void **state)
+{
+    struct pair *p = *state;
+    host_add(&p->source, DISK_SIZE, (cbt_volume_options){0});
+    cbt_volume *sibling = p->source.volumes[1];
+    assert_ok(cbt_realm_checkpoint_create(p->source.store, "/", "a", NULL));
+    assert_ok(copy_over(p, NULL, "a", 0));
+    scribble(sibling, &p->rng);
+    assert_ok(cbt_realm_checkpoint_create(p->source.store, "/", "b", NULL));
+    for (int full = 0; full < 2; full++) {
+        struct wire wire = wire_send(sibling, full ? NULL : "a", full ? "a" : "b", plain);
+        assert_code(full ? CBT_E_EXISTS : CBT_E_DIVERGED, wire_receive(wire, p->replica.volume, 0));
+        assert_replicated(p->source.volume, p->replica.volume, "a");
+        wire_free(&wire);
+    }
+}
+
+static void an_accepted_receive_leaves_no_hold(void **state)
+{
+    (void)state;
+    struct pair *p = large_pair();
+    interrupt(p, "a", "b");
+    assert_ok(cbt_volume_accept_unfinished(p->replica.volume));
+    assert_string_equal(holds_of(p->replica.volume), "");
+    pair_free(p);
+}
+
 static void receiving_twice_changes_nothing(void **state)
 {
     struct pair *p = *state;
@@ -424,6 +451,8 @@ int main(int argc, char **argv)
         pair_test(blocks_that_were_put_back_are_not_writes),
         pair_test(a_base_without_data_serves_until_it_is_written),
         pair_test(a_full_stream_of_another_volume_needs_force),
+        pair_test(a_stream_of_another_volume_of_the_realm_is_foreign),
+        cmocka_unit_test(an_accepted_receive_leaves_no_hold),
         pair_test(receiving_twice_changes_nothing),
         pair_test(a_deleted_checkpoint_can_be_received_again),
         cmocka_unit_test(a_half_written_disk_cannot_be_mistaken_for_a_good_one),

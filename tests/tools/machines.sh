@@ -14,8 +14,8 @@ test_a_realm_checkpoint_is_one_moment_on_every_volume() {
     two_disks
     new_volume s other 64K
     cbtctl checkpoint s /t r
-    same "$(query '.checkpoints[0] | [.guid, .commit_id]' list s a)" \
-        "$(query '.checkpoints[0] | [.guid, .commit_id]' list s b)"
+    same "$(query '.checkpoints[0].commit_id' list s a)" \
+        "$(query '.checkpoints[0].commit_id' list s b)"
     same '' "$(ids s other)"
     exits 1 'name its realm' cbtctl delete s a r
     exits 1 '' cbtctl remove s /t

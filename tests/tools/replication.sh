@@ -181,7 +181,7 @@ test_a_realm_is_replicated_at_one_moment() {
         "$(query '[.steps[] | [.volume, .data_bytes]]' replicate s /vm --job j --into t --keep 1)"
     cmp s-a.img "$(replica_image t a)"
     cmp s-b.img "$(replica_image t b)"
-    same "$(query '[.checkpoints[].guid]' list t a)" "$(query '[.checkpoints[].guid]' list t b)"
+    same "$(ids t a)" "$(ids t b)"
 }
 
 test_a_rotten_replica_is_found_and_repaired() {
