@@ -206,7 +206,7 @@ int arena_take(struct arena *arena, const struct tile_label *label, struct live_
     pthread_mutex_lock(&arena->lock);
     int error = arena->fd < 0 ? ENOENT : take_shared(arena, label, tile);
     if (error) {
-        *tile = (struct live_tile){calloc(1, SLOT_SIZE), 0};
+        *tile = (struct live_tile){calloc(TILE_WORDS, sizeof *tile->words), 0};
         if (!tile->words)
             rc = fail_memory();
         else if (!atomic_fetch_add(&arena->header->private_tiles, 1) && arena->fd >= 0)

@@ -149,7 +149,7 @@ static void load_checkpoint(struct txn *txn, struct record *record, void *user)
     struct checkpoint *checkpoint;
     char id[NAME_SIZE];
     get_name(&record->value, id);
-    if (!txn_check(txn, checkpoint_new(catalog, id, &checkpoint)))
+    if (!txn_ok(txn) || !txn_check(txn, checkpoint_new(catalog, id, &checkpoint)))
         return;
     catalog->last_serial = checkpoint->serial = get_be64(&record->key);
     get_bytes(&record->value, &checkpoint->guid, sizeof checkpoint->guid);

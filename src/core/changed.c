@@ -172,7 +172,8 @@ static int find_allocated(const struct query *query, unsigned kinds, struct run 
     size_t wanted = (size_t)MIN(BATCH, query->capacity - query->result.count + 2);
     uint64_t offset = window->start << volume->block_shift;
     uint64_t end = MIN(window->end << volume->block_shift, query->end);
-    for (*count = 0; *count < wanted; ++*count) {
+    *count = 0;
+    do {
         cbt_extent found;
         if (offset >= volume->size) /* it has shrunk since the high end */
             kinds &= DATA_TEMPLATE;
@@ -181,7 +182,7 @@ static int find_allocated(const struct query *query, unsigned kinds, struct run 
             return 0;
         runs[*count] = volume_blocks(volume, found.length, found.offset);
         offset = runs[*count].end << volume->block_shift;
-    }
+    } while (++*count < wanted);
     window->end = runs[*count - 1].end;
     return 0;
 }

@@ -10,10 +10,11 @@
 #include "core/unfinished.h"
 #include "device/device.h"
 
-#define EACH_MEMBER(member, job)                                                                   \
+/* Declares `member`. */
+#define EACH_MEMBER(job)                                                                           \
     for (struct member *member = (job)->members.items,                                             \
-                       *member##_end = member ? member + (job)->members.count : NULL;              \
-         member != member##_end; member++)
+                       *member_end = member ? member + (job)->members.count : NULL;                \
+         member != member_end; member++)
 
 static const char *const type_names[] = {"normal", "no-data", "light"};
 
@@ -40,7 +41,7 @@ static int member_result(const struct creation *job, const struct member *member
 
 static void drop_members(struct creation *job)
 {
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         tracker_abandon(&member->volume->tracker);
         checkpoint_free(member->checkpoint);
         volume_review_history(member->volume);
@@ -57,7 +58,7 @@ static void conclude(struct creation *job, int rc)
 
 static void open_gates(struct creation *job)
 {
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         gate_open(gate_of(member));
     }
 }
@@ -165,7 +166,7 @@ static int ready(struct creation *job)
     if (!job->members.count)
         return 0;
     TRY(commit_ids_reserve(&job->store->ids, job->store->track.meta));
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         TRY(member_result(job, member, ready_member(job, member, realm)));
     }
     return 0;
@@ -187,7 +188,7 @@ void creation_begin(struct creation *job, bool unattended)
     job->deadline = deadline_after(drain_ms(job)) - job->drained_ns;
     job->closed_at = monotonic_ns();
     /* All close before any is cut, so no write is in the checkpoint without those before it. */
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         gate_close(gate_of(member), unattended);
     }
 }
@@ -203,7 +204,7 @@ void creation_retreat(struct creation *job)
 
 static void remove_barriers(struct creation *job)
 {
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         barriers_remove(&member->volume->barriers, member->checkpoint->commit_id);
     }
 }
@@ -212,7 +213,7 @@ static void remove_barriers(struct creation *job)
 static int swap(struct creation *job)
 {
     bool durable = !(job->options.flags & CBT_CHECKPOINT_TRANSIENT);
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         cbt_volume *volume = member->volume;
         if (keeps_data(job) &&
             barriers_add(&volume->barriers, member->checkpoint->commit_id,
@@ -223,7 +224,7 @@ static int swap(struct creation *job)
     }
     uint64_t commit_id = commit_ids_cut(&job->store->ids);
     int64_t now = wall_ns();
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         tracker_swap(&member->volume->tracker);
         member->volume->commit_id = commit_id + 1;
         if (!member->checkpoint->created_ns)
@@ -235,7 +236,7 @@ static int swap(struct creation *job)
 void creation_cut(struct creation *job, bool wait)
 {
     int rc = 0;
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         if (rc ||
             (wait ? gate_drain(gate_of(member), job->deadline) : gate_is_idle(gate_of(member))))
             continue;
@@ -251,7 +252,7 @@ void creation_cut(struct creation *job, bool wait)
         rc = swap(job);
     uint64_t pause = monotonic_ns() - job->closed_at;
     open_gates(job);
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         member->volume->last_pause_ns = pause;
     }
     if (rc)
@@ -263,7 +264,7 @@ void creation_cut(struct creation *job, bool wait)
 /* Without the flush, a power loss could undo a write that a backup has read, and leave no mark. */
 static int flush_devices(struct creation *job)
 {
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         cbt_volume *volume = member->volume;
         cbt_checkpoint_info info;
         checkpoint_describe(member->checkpoint, &info);
@@ -277,7 +278,7 @@ static int flush_devices(struct creation *job)
 static bool data_was_lost(struct creation *job)
 {
     bool lost = false;
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         lost |= keeps_data(job) &&
                 !barriers_is_live(&member->volume->barriers, member->checkpoint->commit_id);
     }
@@ -328,17 +329,17 @@ static int commit(struct creation *job)
 {
     struct txn txn;
     txn_begin(job->store->track.meta, &txn);
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         tracker_save_sealed(&member->volume->tracker, &txn);
     }
     /* From here on the transaction does not yield, so no loss can come in between. */
     bool lost = data_was_lost(job);
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         record_member(job, &txn, member, lost);
     }
     if (!txn_commit(&txn)) {
         catalog_lock(job->store);
-        EACH_MEMBER (member, job) {
+        EACH_MEMBER (job) {
             publish_member(job, member, lost);
         }
         catalog_unlock(job->store);
@@ -355,7 +356,7 @@ void creation_finish(struct creation *job)
     /* If this commit broke the metadata, the checkpoint may exist at the next open. */
     if (rc && meta_get_stats(job->store->track.meta).broken == was_broken)
         remove_barriers(job);
-    EACH_MEMBER (member, job) {
+    EACH_MEMBER (job) {
         struct tracker *tracker = &member->volume->tracker;
         if (rc)
             break;
@@ -417,7 +418,11 @@ int transfer_create(cbt_volume *volume, const struct transfer_checkpoint *checkp
     TRY(name_check(checkpoint->id, "checkpoint id"));
     TRY(volume_check_size(volume->block_shift, checkpoint->has_size ? checkpoint->size : 0));
     control_enter(volume->store);
-    return control_leave(volume->store, creation_run(&job));
+    int rc =
+        checkpoint->generation && !guid_equal(checkpoint->generation, &volume->record.generation)
+            ? volume_result(volume, fail(CBT_E_AGAIN, "its tracking was reset meanwhile"))
+            : creation_run(&job);
+    return control_leave(volume->store, rc);
 }
 
 int transfer_check_id(cbt_volume *volume, const char *id, const cbt_guid *guid)

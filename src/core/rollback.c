@@ -213,7 +213,8 @@ int cbt_realm_checkpoint_rollback(cbt_store *store, const char *path, const char
     TRY(store_check(store));
     TRY(start_job(&job, id, options));
     control_enter(store);
-    int rc = control_leave(store, claim_members(store, path, id, &members));
+    int rc = claim_members(store, path, id, &members);
+    control_leave(store, rc);
     if (!rc)
         rc = roll_back_claimed(&job, members.items, members.count);
     for (size_t i = 0; i < members.count; i++)

@@ -70,7 +70,8 @@ struct transfer_checkpoint {
     uint64_t size;
     const char *hold; /* or NULL */
     uint32_t hold_flags;
-    bool finish; /* clear the unfinished state */
+    bool finish;                /* clear the unfinished state */
+    const cbt_guid *generation; /* or NULL; if the volume has another, CBT_E_AGAIN */
 };
 
 /*

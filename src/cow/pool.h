@@ -51,7 +51,7 @@ int pool_read_journal(struct pool *pool, void *buffer);
 int pool_write_journal(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset);
 
 /* Makes an area's completed writes durable. Concurrent callers share syncs. */
-int pool_sync(struct pool *pool, unsigned area);
+int pool_sync(struct pool *pool, unsigned number);
 
 /* A failure shows as doubt. */
 void pool_sync_all(struct pool *pool);

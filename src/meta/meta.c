@@ -159,13 +159,6 @@ struct meta_stats meta_get_stats(struct meta *meta)
                                meta->transaction, meta->ever_failed, meta->broken};
 }
 
-bool txn_check(struct txn *txn, int rc)
-{
-    if (!txn->rc)
-        txn->rc = rc;
-    return !txn->rc;
-}
-
 static void begin(struct meta *meta, struct txn *txn, bool writing)
 {
     *txn = (struct txn){.meta = meta, .writing = writing};

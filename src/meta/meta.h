@@ -50,7 +50,12 @@ void txn_begin(struct meta *meta, struct txn *txn);
 void txn_begin_read(struct meta *meta, struct txn *txn);
 
 /* Records `rc` if it is the first error. Returns whether all is still well. */
-bool txn_check(struct txn *txn, int rc);
+static inline bool txn_check(struct txn *txn, int rc)
+{
+    if (!txn->rc)
+        txn->rc = rc;
+    return !txn->rc;
+}
 
 static inline bool txn_ok(const struct txn *txn)
 {

@@ -154,9 +154,9 @@ int receiver_finish(struct receiver *r)
                                                  .created_ns = r->head.created_ns,
                                                  .hold = *r->hold ? r->hold : NULL,
                                                  .hold_flags = CBT_HOLD_DATA,
-                                                 .finish = true};
+                                                 .finish = true,
+                                                 .generation = &target->generation};
         TRY(target_set_last(target->volume, &r->head.guid, &r->head.source));
-        TRY(target_check_generation(target));
         TRY(transfer_create(target->volume, &checkpoint));
         target->state.phase = PHASE_NONE;
     }

@@ -36,7 +36,8 @@ static int create_mended(const struct target *target)
                                              .guid = state->origin,
                                              .created_ns = state->created_ns,
                                              .hold = *state->hold ? state->hold : NULL,
-                                             .hold_flags = CBT_HOLD_DATA};
+                                             .hold_flags = CBT_HOLD_DATA,
+                                             .generation = &target->generation};
     return transfer_create(target->volume, &checkpoint);
 }
 

@@ -85,7 +85,7 @@ bool target_is_dirty(const struct target *target)
     return target->state.phase > PHASE_CLAIMED;
 }
 
-int target_check_generation(const struct target *target)
+static int check_generation(const struct target *target)
 {
     cbt_volume_info info;
     TRY(inventory_volume(target->volume, &info));
@@ -96,7 +96,7 @@ int target_check_generation(const struct target *target)
 
 int target_save(struct target *target, enum phase phase)
 {
-    TRY(target_check_generation(target));
+    TRY(check_generation(target));
     struct receive_state *state = &target->state;
     struct transfer_state stored = {.kind = CBT_UNFINISHED_RECEIVE};
     struct encoder out = ENCODER(stored.data);

@@ -47,9 +47,6 @@ void target_unclaim(struct target *target);
 /* Whether the live disk is half-written. */
 bool target_is_dirty(const struct target *target);
 
-/* Fails if tracking was reset since the claim: the disk may then hold anything. */
-int target_check_generation(const struct target *target);
-
 /* Checks the generation, flushes the disk, and stores the state with this phase. */
 int target_save(struct target *target, enum phase phase);
 /* Makes the volume usable again, and lets go of the origin. */

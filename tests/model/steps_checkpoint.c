@@ -146,7 +146,7 @@ void step_delete(struct run *run, struct run_volume *v)
     if (checkpoint->flags & CBT_CHECKPOINT_IN_REALM) {
         if (expected || data_only)
             return;
-        expected = CBT_E_BUSY;
+        expected = CBT_E_IN_REALM;
     }
     run_trace(run, "%s: delete %s%s", v->name, data_only ? "the data of " : "", checkpoint->id);
     assert_code(expected, data_only ? cbt_checkpoint_delete_data(v->volume, checkpoint->id)

@@ -104,6 +104,8 @@ static void replay_name(struct cut *cut, uint64_t index)
 {
     const struct op *op = &cut->sim->ops[index];
     const struct node *directory = op->to.directory ? op->to.directory : op->from.directory;
+    if (!directory)
+        abort();
     struct entry *source = find_entry(cut, op->from), *target = find_entry(cut, op->to);
     bool possible = op->from.directory ? source && source->node == op->node : !target;
     if (!is_durable(cut, directory, index) && !(possible && by_chance(cut, directory, index, 0)))
