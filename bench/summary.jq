@@ -1,5 +1,5 @@
-# Turns lines of "measure side value unit" into the benchmark's result. A ratio is one of medians,
-# and above 1 always favours libcbt.
+# Turns lines of "measure side value unit" into the benchmark's result. A ratio is the median of
+# each round's own, so that a drift in the machine's speed cancels. Above 1 always favours libcbt.
 def median: sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2;
 
 [inputs | split(" ") | {measure: .[0], side: .[1], value: (.[2] | tonumber), unit: .[3]}]
@@ -9,17 +9,17 @@ def median: sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2;
       | [$samples[] | select(.measure == $measure and .side == $side)]
       | {measure: $measure, side: $side, unit: .[0].unit}
         + (map(.value) | {samples: length, median: median, min: min, max: max}))
-| . as $figures
 | {
     machine: $machine,
     quick: $quick,
-    figures: $figures,
+    figures: .,
     ratios: [
       $targets[0][]
       | . as $target
-      | [.over[] as $side | $figures[] | select(.measure == $target.measure and .side == $side)]
-      | select(length == 2)
-      | (.[0].median / .[1].median) as $ratio
+      | [.over[] as $side
+         | [$samples[] | select(.measure == $target.measure and .side == $side) | .value]]
+      | select(all(length > 0))
+      | (transpose | map(.[0] / .[1]) | median) as $ratio
       | {"label": $target.label, ratio: $ratio, target: $target.least, chart: ($target.chart == true),
          met: (if $target.least then $ratio >= $target.least else null end)}
     ]

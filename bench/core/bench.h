@@ -73,5 +73,6 @@ void bench_send(void);
 void bench_memory(void);
 void bench_loop(void);
 void bench_growth(void);
+void bench_durable(void);
 
 #endif

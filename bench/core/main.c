@@ -7,9 +7,9 @@ static const struct {
     const char *name;
     void (*run)(void);
 } parts[] = {
-    {"write", bench_write_path}, {"pause", bench_pause},   {"listing", bench_listing},
-    {"send", bench_send},        {"memory", bench_memory}, {"loop", bench_loop},
-    {"growth", bench_growth},
+    {"write", bench_write_path}, {"pause", bench_pause},     {"listing", bench_listing},
+    {"send", bench_send},        {"memory", bench_memory},   {"loop", bench_loop},
+    {"growth", bench_growth},    {"durable", bench_durable},
 };
 
 int main(int argc, char **argv)
@@ -22,6 +22,7 @@ int main(int argc, char **argv)
             return 0;
         }
     }
-    fprintf(stderr, "usage: %s write|pause|listing|send|memory|loop|growth [--quick]\n", argv[0]);
+    fprintf(stderr, "usage: %s write|pause|listing|send|memory|loop|growth|durable [--quick]\n",
+            argv[0]);
     return 2;
 }

@@ -8,52 +8,72 @@
 
 #define BLOCKS (64 * GIB / BLOCK)
 
+struct tracker {
+    struct rig *rig;           /* the library, */
+    struct baseline *baseline; /* or a mutex and Roaring, */
+    _Atomic uint64_t *words;   /* or a bare bitmap: the least that a shared map can cost */
+};
+
 struct worker {
     pthread_t thread;
-    cbt_volume *volume; /* or else the baseline */
-    struct baseline *baseline;
+    struct tracker tracker;
     uint64_t count;
     uint64_t seed;
 };
 
+static void mark_bare(_Atomic uint64_t *words, uint64_t count, uint64_t seed)
+{
+    while (count--) {
+        uint64_t block = next_random(&seed) & (BLOCKS - 1);
+        if (!(words[block / 64] >> block % 64 & 1))
+            words[block / 64] |= UINT64_C(1) << block % 64;
+    }
+}
+
 static void *work(void *argument)
 {
-    struct worker *worker = argument;
-    if (worker->volume)
-        mark_random(worker->volume, BLOCKS, worker->count, worker->seed);
+    const struct worker *worker = argument;
+    if (worker->tracker.rig)
+        mark_random(worker->tracker.rig->volume, BLOCKS, worker->count, worker->seed);
+    else if (worker->tracker.baseline)
+        baseline_mark_random(worker->tracker.baseline, BLOCKS, worker->count, worker->seed);
     else
-        baseline_mark_random(worker->baseline, BLOCKS, worker->count, worker->seed);
+        mark_bare(worker->tracker.words, worker->count, worker->seed);
     return NULL;
 }
 
-/* Nanoseconds for each write, from an empty set: first writes and their commits are included. */
-static double time_writes(struct rig *rig, unsigned threads, uint64_t seed)
+/* Nanoseconds for each write. The same seed gives each thread the same blocks again. */
+static double time_writes(struct tracker tracker, unsigned threads, uint64_t seed)
 {
     uint64_t count = quick ? BLOCKS / 16 : BLOCKS;
     struct worker workers[2];
-    struct baseline *baseline = baseline_new();
-    if (rig) {
-        rig_checkpoint(rig, CBT_CHECKPOINT_NO_DATA, 0);
-        rig_delete(rig, rig->checkpoints - 2);
-        CHECK(cbt_store_maintain(rig->store, CBT_MAINTAIN_ALL, NULL));
-    }
     double start = seconds();
     for (unsigned i = 0; i < threads; i++) {
-        workers[i] = (struct worker){.volume = rig ? rig->volume : NULL,
-                                     .baseline = baseline,
-                                     .count = count,
-                                     .seed = seed * 2 + i};
+        workers[i] = (struct worker){.tracker = tracker, .count = count, .seed = seed * 2 + i};
         REQUIRE(!pthread_create(&workers[i].thread, NULL, work, &workers[i]));
     }
     for (unsigned i = 0; i < threads; i++)
         pthread_join(workers[i].thread, NULL);
-    double taken = seconds() - start;
-    baseline_free(baseline);
-    return taken * 1e9 / (double)(count * threads);
+    return (seconds() - start) * 1e9 / (double)(count * threads);
+}
+
+/* First from an empty set, so that first writes and their commits count; then over those marks. */
+static void time_side(const char *side, struct tracker tracker, unsigned threads, uint64_t seed)
+{
+    if (tracker.rig) {
+        rig_checkpoint(tracker.rig, CBT_CHECKPOINT_NO_DATA, 0);
+        rig_delete(tracker.rig, tracker.rig->checkpoints - 2);
+        CHECK(cbt_store_maintain(tracker.rig->store, CBT_MAINTAIN_ALL, NULL));
+    }
+    for (uint64_t i = 0; tracker.words && i < BLOCKS / 64; i++)
+        tracker.words[i] = 0;
+    sample("write", side, time_writes(tracker, threads, seed), "ns");
+    sample("rewrite", side, time_writes(tracker, threads, seed), "ns");
 }
 
 void bench_write_path(void)
 {
+    static _Atomic uint64_t words[BLOCKS / 64];
     struct rig one;
     struct rig many;
     rig_open_memory(&one, BLOCKS * BLOCK);
@@ -64,10 +84,14 @@ void bench_write_path(void)
         rig_checkpoint(&many, CBT_CHECKPOINT_NO_DATA, 0);
     }
     for (unsigned round = 0; round < 2 * rounds - 1; round++) {
-        sample("write", "mutex_roaring", time_writes(NULL, 1, round), "ns");
-        sample("write", "libcbt", time_writes(&one, 1, round), "ns");
-        sample("write", "libcbt_10000", time_writes(&many, 1, round), "ns");
-        sample("write", "libcbt_2_threads", time_writes(&one, 2, round), "ns");
+        struct baseline *baseline = baseline_new();
+        time_side("mutex_roaring", (struct tracker){.baseline = baseline}, 1, round);
+        baseline_free(baseline);
+        time_side("libcbt", (struct tracker){.rig = &one}, 1, round);
+        time_side("libcbt_10000", (struct tracker){.rig = &many}, 1, round);
+        time_side("libcbt_2_threads", (struct tracker){.rig = &one}, 2, round);
+        time_side("bare_atomic", (struct tracker){.words = words}, 1, round);
+        time_side("bare_2_threads", (struct tracker){.words = words}, 2, round);
     }
     rig_close(&one);
     rig_close(&many);

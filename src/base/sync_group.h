@@ -9,8 +9,8 @@
 
 struct sync_group {
     pthread_mutex_t lock;
-    pthread_cond_t changed;
-    uint64_t started; /* rounds */
+    pthread_cond_t changed[2]; /* by the parity of the round waited for, so few wake for nothing */
+    uint64_t started;          /* rounds */
     uint64_t finished;
     uint64_t last_failed;
     int code; /* of that round */

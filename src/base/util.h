@@ -16,6 +16,7 @@
 #define MIB (KIB * KIB)
 #define GIB (KIB * MIB)
 #define LIKELY(x) __builtin_expect(!!(x), 1)
+#define ALWAYS_INLINE __attribute__((always_inline)) inline
 #define UNLIKELY(x) __builtin_expect(!!(x), 0)
 
 static inline bool is_power_of_two(uint64_t value)

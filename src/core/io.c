@@ -79,8 +79,8 @@ __attribute__((noinline)) static int begin_outside(cbt_volume *volume, uint64_t 
 }
 
 /* The usual write takes no lock, makes no system call and allocates nothing. */
-static inline int begin(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags,
-                        cbt_ticket *ticket)
+static ALWAYS_INLINE int begin(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags,
+                               cbt_ticket *ticket)
 {
     uint32_t shard;
     if (UNLIKELY(!volume || !*volume->alive || !gate_enter(tracker_gate(&volume->tracker), &shard)))

@@ -42,6 +42,7 @@ struct pool {
     bool low;            /* the event was sent, and space has not recovered since */
     uint64_t file_room;  /* what its file system can spare, as last measured and counted down */
     uint64_t next_check; /* bytes to be taken before free space is measured again */
+    uint64_t paved;      /* how far pool_pave() has got */
 
     _Atomic uint64_t epoch;
     _Atomic uint64_t copying_through;

@@ -17,6 +17,8 @@
 #define CHECK_INTERVAL (16 * MIB)
 #define RESERVE_MAX (64 * MIB)
 #define FILE_CAPACITY BIT(48)
+#define PAVE_UNIT (128 * KIB)
+#define PAVE_MAX MIB
 
 int pool_format(int directory, const cbt_guid *store)
 {
@@ -271,6 +273,23 @@ int pool_take(struct pool *pool, unsigned shift, uint64_t *location)
     return rc ? fail(rc, "the difference storage is full") : 0;
 }
 
+void pool_pave(struct pool *pool, uint64_t location)
+{
+    static uint8_t zeros[PAVE_UNIT];
+    const struct space *space = &pool->areas[0]->space;
+    /* The lock is kept across the writes, so that nobody takes a slot among them. */
+    pthread_mutex_lock(&pool->lock);
+    uint64_t virgin = space_high_water(space);
+    uint64_t length = MIN(PAVE_MAX, space->used / 16) / PAVE_UNIT * PAVE_UNIT;
+    if (!location_area(location) && location + PAVE_UNIT >= MAX(virgin, pool->paved) &&
+        length <= MIN(room_under_limit(pool), pool->file_room)) {
+        pool->paved = MAX(virgin, pool->paved);
+        for (uint64_t end = pool->paved + length; pool->paved < end; pool->paved += PAVE_UNIT)
+            write_fully(pool->fd, zeros, PAVE_UNIT, FILE_DATA_START + pool->paved);
+    }
+    pthread_mutex_unlock(&pool->lock);
+}
+
 int pool_claim(struct pool *pool, unsigned shift, uint64_t location)
 {
     pthread_mutex_lock(&pool->lock);
@@ -309,8 +328,10 @@ bool pool_trim(struct pool *pool)
     for (int punches = 0; more && punches < 256; punches++) {
         cbt_extent range;
         pthread_mutex_lock(&pool->lock);
-        if (!space->used && space->words.count && !truncate_file(pool->fd, FILE_DATA_START))
+        if (!space->used && space->words.count && !truncate_file(pool->fd, FILE_DATA_START)) {
             space_clear(space);
+            pool->paved = 0;
+        }
         more = space_next_stale(space, &range);
         if (more)
             punch(pool, range);

@@ -35,6 +35,12 @@ int pool_take(struct pool *pool, unsigned shift, uint64_t *location);
 int pool_claim(struct pool *pool, unsigned shift, uint64_t location);
 void pool_give(struct pool *pool, unsigned shift, uint64_t location);
 
+/*
+ * If the slot is near the end of the file, writes zeros ahead of it, up to a sixteenth of what is
+ * in use. A sync is much quicker when it has no blocks to allocate. A failure changes nothing.
+ */
+void pool_pave(struct pool *pool, uint64_t location);
+
 /* Rises when there may be room that a failed pool_take() or pool_write() did not find. */
 uint64_t pool_epoch(struct pool *pool);
 void pool_note_collected(struct pool *pool);

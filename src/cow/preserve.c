@@ -11,6 +11,7 @@
 #define BATCH_CHUNKS 256U
 #define HOLE_SEARCH_CHUNKS 512U /* below this, reading zeros is cheaper than asking for holes */
 #define NOWAIT_CHUNKS 4096U
+#define PAVE_BELOW (16 * KIB) /* for longer copies, writing twice costs more than allocating */
 
 struct claim {
     struct claim *next;
@@ -252,6 +253,8 @@ static int store_chunks(struct preserver *job, struct copy *copies, const uint8_
                        copies[first].location));
         first = end;
     }
+    if (job->durable && job->pending.count << shift <= PAVE_BELOW)
+        pool_pave(pool, copies[count - 1].location);
     return 0;
 }
 

@@ -88,6 +88,11 @@ uint64_t space_extent(const struct space *space)
     return (uint64_t)count << WORD_SHIFT;
 }
 
+uint64_t space_high_water(const struct space *space)
+{
+    return (uint64_t)space->words.count << WORD_SHIFT;
+}
+
 void space_make_stale(struct space *space)
 {
     if (space->stale.count)

@@ -32,6 +32,9 @@ void space_give(struct space *space, unsigned shift, uint64_t offset);
 /* The end of the highest slot in use, rounded up. */
 uint64_t space_extent(const struct space *space);
 
+/* No slot has reached past this since the space was cleared. */
+uint64_t space_high_water(const struct space *space);
+
 /* Treats all free space as newly freed. */
 void space_make_stale(struct space *space);
 

@@ -60,8 +60,8 @@ enum mark_result {
 };
 
 /* The usual write, inside the gate. Without `may_mark`, only for blocks that were marked before. */
-static inline enum mark_result tracker_try_mark(struct tracker *tracker, uint64_t first,
-                                                uint64_t last, bool may_mark)
+static ALWAYS_INLINE enum mark_result tracker_try_mark(struct tracker *tracker, uint64_t first,
+                                                       uint64_t last, bool may_mark)
 {
     _Atomic uint64_t *word = live_map_word(tracker->active, first);
     if (UNLIKELY(!word || first / 64 != last / 64))

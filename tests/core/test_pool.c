@@ -1,6 +1,8 @@
 /* The pool's own file: what is copied, what it costs, and what happens when it is full. */
 #include "core/helpers.h"
 
+#include <sys/stat.h>
+
 static uint64_t pool_file_allocated(const struct fixture *f)
 {
     char path[TEMP_PATH_SIZE];
@@ -26,6 +28,29 @@ static void random_overwrites_copy_at_most_a_tenth_more_than_their_blocks(void *
     assert_in_range(pool_stats_of(f).copied_bytes, distinct * BLOCK, distinct * BLOCK * 11 / 10);
     assert_in_range(pool_file_allocated(f), distinct * BLOCK, distinct * BLOCK * 11 / 10 + 4 * MIB);
     assert_blocks(volume, "a", 1, COUNT_OF(written), 0);
+}
+
+static void small_durable_copies_find_their_space_written_ahead(void **state)
+{
+    struct fixture *f = *state;
+    const uint64_t blocks = 2000;
+    cbt_volume *volume = fixture_add_memory(f, blocks * BLOCK, 0);
+    put(volume, 1, blocks, 0);
+    for (char id[] = "a"; id[0] < 'c'; id[0]++) {
+        create(volume, id);
+        for (uint64_t block = 0; block < blocks; block++)
+            put(volume, id[0], 1, block);
+        /* The header, the journal and the chunks; and then at most a sixteenth. */
+        char path[TEMP_PATH_SIZE];
+        struct stat status;
+        assert_ok(stat(temp_path(path, f->path, "pool"), &status));
+        uint64_t filled = BLOCK + MIB + blocks * BLOCK;
+        assert_in_range(status.st_size, filled + 1, filled + 128 * KIB + blocks * BLOCK / 16);
+        assert_blocks(volume, id, id[0] == 'a' ? 1 : 'a', blocks, 0);
+        assert_ok(cbt_checkpoint_delete(volume, id, NULL));
+        maintain(f);
+        assert_in_range(pool_file_allocated(f), 0, BLOCK + MIB);
+    }
 }
 
 static void the_chunk_is_the_unit_of_copying_and_the_block_that_of_diffs(void **state)
@@ -234,6 +259,7 @@ int main(int argc, char **argv)
         store_test(the_chunk_is_the_unit_of_copying_and_the_block_that_of_diffs),
         volume_test(zero_and_unallocated_chunks_take_no_space),
         store_test(discarding_a_huge_sparse_disk_under_a_checkpoint_copies_only_its_data),
+        store_test(small_durable_copies_find_their_space_written_ahead),
         store_test(freed_space_goes_back_to_the_file_system),
         volume_test(deleted_data_makes_room_before_any_checkpoint_is_sacrificed),
         volume_test(overflow_takes_the_oldest_data_in_the_store_and_says_so),

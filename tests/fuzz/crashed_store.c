@@ -75,7 +75,7 @@ static bool attempt(int code)
 {
     require(code <= 0 && (!code || cbt_error_message()[0]));
     failures += code && code != CBT_E_NO_DATA && code != CBT_E_RELEASED &&
-                code != CBT_E_UNFINISHED && code != CBT_E_HELD && code != CBT_E_BUSY;
+                code != CBT_E_UNFINISHED && code != CBT_E_HELD && code != CBT_E_IN_REALM;
     return !code;
 }
 
