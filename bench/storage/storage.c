@@ -12,8 +12,10 @@
 #include <ftw.h>
 #include <getopt.h>
 #include <libcbt/storage.h>
+#include <pthread.h>
 #include <sodium.h>
 #include <spawn.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -26,6 +28,7 @@
 #define WRITE_SIZE MIB
 #define OBJECT_SIZE (4U << 20)
 #define DEPTH 16U
+#define WRITERS 4U /* as when a copying tool has several requests in flight */
 #define PATH_SIZE 4096
 
 static struct {
@@ -38,7 +41,7 @@ static struct {
 } settings = {.samples = 5, .bytes = 1024 * MIB, .directory = "/var/tmp"};
 
 static char scratch[PATH_SIZE];
-static uint64_t buffer[WRITE_SIZE / sizeof(uint64_t)];
+static uint64_t buffers[WRITERS][WRITE_SIZE / sizeof(uint64_t)];
 
 static void need(bool condition, const char *what, const char *cause)
 {
@@ -67,10 +70,11 @@ static void report(const char *measure, const char *side, double bytes_per_secon
 }
 
 /* No 512 bytes ever repeat, so deduplication saves nothing. */
-static void refresh_buffer(void)
+static void refresh(uint64_t *buffer)
 {
-    static uint64_t serial;
-    for (size_t i = 0; i < sizeof buffer / sizeof *buffer; i += 512 / sizeof *buffer)
+    static _Atomic uint64_t writes;
+    uint64_t serial = writes++ * WRITE_SIZE;
+    for (size_t i = 0; i < WRITE_SIZE / sizeof *buffer; i += 512 / sizeof *buffer)
         buffer[i] = serial++;
 }
 
@@ -79,13 +83,30 @@ static double hash_speed(void)
     uint8_t hash[32];
     double start = now();
     for (uint64_t done = 0; done < settings.bytes; done += WRITE_SIZE) {
-        refresh_buffer();
-        crypto_generichash_blake2b(hash, sizeof hash, (uint8_t *)buffer, WRITE_SIZE, NULL, 0);
+        refresh(buffers[0]);
+        crypto_generichash_blake2b(hash, sizeof hash, (uint8_t *)buffers[0], WRITE_SIZE, NULL, 0);
     }
     return (double)settings.bytes / (now() - start);
 }
 
-static double volume_speed(cbt_storage *storage, uint32_t kind, bool in_rados)
+struct fill {
+    cbt_volume *volume;
+    atomic_uint writers;
+    _Atomic uint64_t next;
+};
+
+static void *write_in_order(void *argument)
+{
+    struct fill *fill = argument;
+    uint64_t *buffer = buffers[fill->writers++];
+    for (uint64_t at; (at = atomic_fetch_add(&fill->next, WRITE_SIZE)) < settings.bytes;) {
+        refresh(buffer);
+        check(cbt_write(fill->volume, buffer, WRITE_SIZE, at, 0));
+    }
+    return NULL;
+}
+
+static double volume_speed(cbt_storage *storage, uint32_t kind, bool in_rados, unsigned writers)
 {
     cbt_storage_location rados = {.struct_size = sizeof rados,
                                   .pool = settings.pool,
@@ -97,14 +118,15 @@ static double volume_speed(cbt_storage *storage, uint32_t kind, bool in_rados)
                              .storage_block_size = settings.block_size,
                              .size = settings.bytes,
                              .location = in_rados ? &rados : NULL};
-    cbt_volume *volume;
-    check(cbt_storage_create(storage, "disk", &spec, &volume));
+    struct fill fill = {0};
+    pthread_t threads[WRITERS];
+    check(cbt_storage_create(storage, "disk", &spec, &fill.volume));
     double start = now();
-    for (uint64_t at = 0; at < settings.bytes; at += WRITE_SIZE) {
-        refresh_buffer();
-        check(cbt_write(volume, buffer, WRITE_SIZE, at, 0));
-    }
-    check(cbt_storage_close_volume(storage, volume));
+    for (unsigned i = 0; i < writers; i++)
+        need(!pthread_create(&threads[i], NULL, write_in_order, &fill), "a writer", "no thread");
+    for (unsigned i = 0; i < writers; i++)
+        pthread_join(threads[i], NULL);
+    check(cbt_storage_close_volume(storage, fill.volume));
     double speed = (double)settings.bytes / (now() - start);
     check(cbt_storage_remove(storage, "disk"));
     check(cbt_storage_collect(storage, NULL, NULL));
@@ -173,8 +195,8 @@ static bool parse(int argc, char **argv)
     };
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
         if (option == 'q') {
-            settings.samples = 2;
-            settings.bytes = 128 * MIB;
+            settings.samples = 1;
+            settings.bytes = 64 * MIB;
         } else if (option == 'd') {
             settings.directory = optarg;
         } else if (option == 'c') {
@@ -203,7 +225,7 @@ int main(int argc, char **argv)
         return 2;
     }
     need(sodium_init() >= 0, "libsodium", "it cannot start");
-    randombytes_buf(buffer, sizeof buffer);
+    randombytes_buf(buffers, sizeof buffers);
     snprintf(scratch, sizeof scratch, "%s/cbt-bench-XXXXXX", settings.directory);
     bool made = mkdtemp(scratch);
     need(made, scratch, strerror(errno));
@@ -213,13 +235,21 @@ int main(int argc, char **argv)
     snprintf(path, sizeof path, "%s/store/storage", scratch);
     check(cbt_storage_open(store, path, NULL, &storage));
     for (unsigned i = 0; i < settings.samples; i++) {
-        report("dedup-write", "blake2b", hash_speed());
-        report("dedup-write", "libcbt", volume_speed(storage, CBT_STORAGE_DEDUP, false));
+        report("dedup", "blake2b", hash_speed());
+        report("dedup", "libcbt", volume_speed(storage, CBT_STORAGE_DEDUP, false, 1));
+        report("dedup", "libcbt_4_writers",
+               volume_speed(storage, CBT_STORAGE_DEDUP, false, WRITERS));
     }
-    for (unsigned i = 0; settings.pool && i < settings.samples; i++) {
-        report("rados-write", "rados-bench", rados_bench_speed());
-        report("rados-write", "libcbt-plain", volume_speed(storage, CBT_STORAGE_PLAIN, true));
-        report("rados-write", "libcbt-dedup", volume_speed(storage, CBT_STORAGE_DEDUP, true));
+    /* An OSD in RAM is several times slower at first, which would flatter the library. */
+    for (unsigned i = 1; settings.pool && i < 2 * settings.samples; i++) {
+        double peer = rados_bench_speed();
+        double plain = volume_speed(storage, CBT_STORAGE_PLAIN, true, 1);
+        double dedup = volume_speed(storage, CBT_STORAGE_DEDUP, true, WRITERS);
+        if (i < settings.samples)
+            continue;
+        report("rados", "rados_bench", peer);
+        report("rados", "libcbt_plain", plain);
+        report("rados", "libcbt_dedup", dedup);
     }
     check(cbt_storage_close(storage));
     check(cbt_store_close(store));

@@ -1,4 +1,5 @@
-/* cbtctl: runs a command on an idle store itself, or hands it to the process that owns the store.
+/*
+ * cbtctl: runs a command on an idle store itself, or hands it to the process that owns the store.
  */
 #include "commands/commands.h"
 #include "peer.h"

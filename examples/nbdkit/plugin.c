@@ -1,4 +1,5 @@
-/* nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
+/*
+ * nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
  */
 #include "export.h"
 #include "host/owner.h"

@@ -1,4 +1,5 @@
-/* Values that the sender and the receiver of a session share. docs/stream-format.md has the rest.
+/*
+ * Values that the sender and the receiver of a session share. docs/stream-format.md has the rest.
  */
 #ifndef CBT_REPLICA_PROTOCOL_H
 #define CBT_REPLICA_PROTOCOL_H

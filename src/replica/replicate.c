@@ -64,7 +64,8 @@ static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
     if (!job_owns(run->job, info))
         return 0;
     TRY(is_at_a_cursor(run, info->commit_id, &current));
-    /* The job's own have dropped their data. These were received, and are their sender's to prune.
+    /*
+     * The job's own have dropped their data. These were received, and are their sender's to prune.
      */
     if (!current && info->commit_id <= run->last_received &&
         (info->flags & CBT_CHECKPOINT_HAS_DATA))

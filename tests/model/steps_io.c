@@ -147,7 +147,8 @@ void step_resize(struct run *run, struct run_volume *v)
 void step_reset(struct run *run, struct run_volume *v)
 {
     bool keeps_data = v->mode == CBT_MODE_VERSIONED;
-    /* A realm's checkpoint would lose its data on other volumes too; a directed test covers that.
+    /*
+     * A realm's checkpoint would lose its data on other volumes too; a directed test covers that.
      */
     if (!keeps_data && run_pick(run, v, CBT_CHECKPOINT_IN_REALM | CBT_CHECKPOINT_HAS_DATA))
         return;

@@ -3,7 +3,8 @@
 
 #define FRAMES_MAX 16
 
-/* The replica is at "a", and the stream to "b" has this many full frames of data and a small one.
+/*
+ * The replica is at "a", and the stream to "b" has this many full frames of data and a small one.
  */
 static struct wire prepare(struct pair *p, uint64_t full_frames)
 {

@@ -58,7 +58,8 @@ static int send_request(int socket, const struct job *job, int argc, char **argv
                                                  : fail_errno("cannot send a command");
 }
 
-/* The owner's next byte, or -1 if it has gone. A cancellation is passed on, and we go on waiting.
+/*
+ * The owner's next byte, or -1 if it has gone. A cancellation is passed on, and we go on waiting.
  */
 static int next_reply(int socket, int cancel)
 {

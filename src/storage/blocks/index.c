@@ -298,7 +298,8 @@ int index_seek(struct index *index, struct row *row, size_t prefix, bool *found)
     return result == MDB_NOTFOUND ? 0 : check(index, result);
 }
 
-/* A key that nearly repeats the last one of its kind mostly lands on a page that is dirty already.
+/*
+ * A key that nearly repeats the last one of its kind mostly lands on a page that is dirty already.
  */
 static int before_change(struct index *index, const struct row *row)
 {

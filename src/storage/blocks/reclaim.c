@@ -174,7 +174,8 @@ static int gather(void *user, const struct item *item)
 static int doom(struct blocks *blocks, uint64_t segment, uint64_t reverts)
 {
     struct occupancy occupancy;
-    /* A revert has brought back versions that had been dropped, so the segment needs another turn.
+    /*
+     * A revert has brought back versions that had been dropped, so the segment needs another turn.
      */
     if (blocks->reverts != reverts)
         return 0;

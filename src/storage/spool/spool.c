@@ -219,7 +219,10 @@ static int create_file(struct spool *spool, struct staged *staged)
 
 static int start_segment(struct spool *spool)
 {
-    if (spool->queued > spool->config.depth) {
+    /* Local files are synced several in a row, which share the sync of their directory. */
+    size_t depth = spool->config.depth;
+    bool several = spool->queued > depth && !objects_are_remote(spool->config.objects);
+    while (spool->queued > (several ? depth / 4 : depth)) {
         ST_TRY(check_health(spool));
         ST_TRY(begin_upload(spool, spool->queue[0]));
         ST_TRY(end_upload(spool, spool->queue[0]));
@@ -282,7 +285,8 @@ static int append_to_head(struct spool *spool, struct item *items, size_t count,
     ST_TRY(write_payloads(head, items, taken));
     int rc = st_write(head->upload.fd, head->name, slots, taken * SLOT_SIZE,
                       slot_offset(head->written.slots));
-    /* Slots that did get written would be replayed after any that a later append put before them.
+    /*
+     * Slots that did get written would be replayed after any that a later append put before them.
      */
     if (rc)
         return poison(spool, rc);

@@ -23,7 +23,8 @@
             return failure_;                                                                       \
     } while (0)
 
-/* Each sets this thread's message and gives a code. st_wrap() keeps the old message as the cause.
+/*
+ * Each sets this thread's message and gives a code. st_wrap() keeps the old message as the cause.
  */
 #define st_fail(code, ...) (st_report(NULL, __VA_ARGS__), (code))
 #define st_wrap(code, ...) (st_report(cbt_error_message(), __VA_ARGS__), (code))
