@@ -3,6 +3,8 @@
 #include "harness/host.h"
 
 #include <inttypes.h>
+#include <pthread.h>
+#include <stdatomic.h>
 
 /* A stripe in each tile, of every other block: dense enough that its record takes pages. */
 #define TILES 400U
@@ -100,6 +102,47 @@ static void copies_survive_the_journal_coming_round(void **state)
     host_close(&host);
 }
 
+#define WRITERS 4
+#define SMALL (8 * KIB)
+
+struct overwriting {
+    cbt_volume *volume;
+    _Atomic uint64_t next;
+};
+
+static void *overwrite_in_small_pieces(void *argument)
+{
+    struct overwriting *job = argument;
+    for (uint64_t at; (at = atomic_fetch_add(&job->next, SMALL)) < DISK_SIZE / 2;)
+        assert_ok(write_fill(job->volume, 2, SMALL, at));
+    return NULL;
+}
+
+static void zeros_written_ahead_never_cover_a_copy(void **state)
+{
+    (void)state;
+    struct host host, after;
+    struct rng rng = {test_seed()};
+    pthread_t writers[WRITERS];
+    host_start(&host, DISK_SIZE / 2);
+    assert_ok(cbt_checkpoint_create(host.volume, "a", NULL));
+    struct overwriting job = {.volume = host.volume};
+    for (size_t i = 0; i < WRITERS; i++)
+        assert_ok(pthread_create(&writers[i], NULL, overwrite_in_small_pieces, &job));
+    for (size_t i = 0; i < WRITERS; i++)
+        assert_ok(pthread_join(writers[i], NULL));
+    sim_stop(host.sim);
+    assert_filled(host.volume, "a", 1, DISK_SIZE / 2, 0);
+    for (unsigned i = 0; i < test_amount(8, 2); i++) {
+        uint64_t end = sim_position(host.sim), position = end - rng_below(&rng, end / 2);
+        describe_run("a cut at %" PRIu64, position);
+        host_cut(&after, &host, position, i % 2 ? rng_next(&rng) : DISKS_KEEP_ALL);
+        assert_filled(after.volume, "a", 1, DISK_SIZE / 2, 0);
+        host_close(&after);
+    }
+    host_close(&host);
+}
+
 /* Ids are reserved in batches, and a write carries the next one before any commit has named it. */
 static void commit_ids_are_never_used_twice(void **state)
 {
@@ -123,6 +166,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_cut_and_a_merge_of_many_transactions_lose_nothing),
         cmocka_unit_test(copies_survive_the_journal_coming_round),
+        cmocka_unit_test(zeros_written_ahead_never_cover_a_copy),
         cmocka_unit_test(commit_ids_are_never_used_twice),
     };
     return run_tests_matching(tests, argc, argv);

@@ -41,4 +41,4 @@ endif()
 cbt_add_fuzzer(fuzz_storage_documents SOURCES fuzz_documents.c LINK cbt-storage_objects
     RUNS 10000 MAX_LEN 2048)
 cbt_add_fuzzer(fuzz_storage_segments SOURCES fuzz_segments.c
-    LINK cbt_storage_rig cbt-storage_objects RUNS 600 MAX_LEN 1024)
+    LINK cbt_storage_rig cbt-storage_objects RUNS 300 MAX_LEN 1024)

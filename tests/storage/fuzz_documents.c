@@ -12,7 +12,7 @@ union value {
 };
 
 static const struct document_type *const types[] = {&recipe_type, &site_record_type, &manifest_type,
-                                                    &tlog_state_type};
+                                                    &tlog_state_type, NULL};
 static union value value;
 static uint8_t first[DOCUMENT_MAX], second[DOCUMENT_MAX];
 
@@ -31,7 +31,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct wire wire = wire_writer(input, size);
     wire.used = size - 4;
     wire_checksum(&wire, 0);
-    for (size_t i = 0; i < sizeof types / sizeof *types; i++) {
+    for (size_t i = 0; types[i]; i++) {
         int rc = decode(types[i], input, size);
         require(rc == 0 || rc == CBT_E_CORRUPT || rc == CBT_E_VERSION);
         if (rc)

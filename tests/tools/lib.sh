@@ -139,6 +139,7 @@ map_of() {
 connect() {
     rm -f client.in
     mkfifo client.in
+    : >client.out
     qemu-io -f raw "${@:2}" "$(uri "$1")" <client.in >client.out 2>&1 &
     client=$!
     exec {to_client}>client.in
@@ -147,7 +148,7 @@ connect() {
 }
 
 has_answered() {
-    (($(grep -o 'qemu-io>' client.out | wc -l) >= prompts))
+    (($({ grep -o 'qemu-io>' client.out || true; } | wc -l) >= prompts))
 }
 
 # ask <qemu-io command>: leaves the answer in "answer".

@@ -51,9 +51,11 @@ test_a_realm_rolls_back_with_the_volumes_that_have_left_it() {
     io b 'write -z 64k 64k'
     cbtctl checkpoint s a later
     cbtctl move s b /elsewhere
-    connect b
-    exits 1 "'b' has NBD clients" cbtctl rollback s /t r
-    disconnect
+    for name in a b; do
+        connect "$name"
+        exits 1 "'$name' has NBD clients" cbtctl rollback s /t r
+        disconnect
+    done
     stop_server
     cbtctl rollback s /t r
     cmp s-a.img a.old

@@ -54,15 +54,15 @@ static int run_delete(struct job *job)
 /* A realm's checkpoint, and the volumes that have it, which may since have left the realm. */
 struct coverage {
     const char *id;
-    cbt_guid guid;
+    uint64_t commit_id;
     struct volume_set set;
 };
 
-static int note_guid(void *user, const cbt_checkpoint_info *info)
+static int note_commit_id(void *user, const cbt_checkpoint_info *info)
 {
     struct coverage *coverage = user;
     if (!strcmp(info->id, coverage->id))
-        coverage->guid = info->guid;
+        coverage->commit_id = info->commit_id;
     return 0;
 }
 
@@ -75,8 +75,7 @@ static int add_if_covered(void *user, const cbt_volume_info *info)
     int rc = volume_acquire(coverage->set.host, info->name, USE_RECORDS, &volume);
     cbt_checkpoint_info its = {.struct_size = sizeof its};
     if (!rc && !cbt_checkpoint_get_info(volume_handle(volume), coverage->id, &its) &&
-        (its.flags & CBT_CHECKPOINT_IN_REALM) &&
-        !memcmp(&its.guid, &coverage->guid, sizeof its.guid))
+        (its.flags & CBT_CHECKPOINT_IN_REALM) && its.commit_id == coverage->commit_id)
         rc = volume_set_add(&coverage->set, info->name);
     volume_release(volume, USE_RECORDS);
     return rc;
@@ -90,7 +89,7 @@ static int run_rollback(struct job *job)
         return cbt_checkpoint_rollback(job->handle, job->operands[1], &options);
     struct coverage coverage = {.id = job->operands[1],
                                 .set = {.host = job->host, .use = USE_REWRITE}};
-    int rc = cbt_realm_checkpoint_list(job->store, job_realm(job), note_guid, &coverage);
+    int rc = cbt_realm_checkpoint_list(job->store, job_realm(job), note_commit_id, &coverage);
     if (!rc)
         rc = cbt_volume_list(job->store, add_if_covered, &coverage);
     if (!rc)
