@@ -45,11 +45,6 @@ void put_be32(struct encoder *out, uint32_t value)
     put_integer(out, value, 4, true);
 }
 
-void put_be64(struct encoder *out, uint64_t value)
-{
-    put_integer(out, value, 8, true);
-}
-
 void put_name(struct encoder *out, const char *name)
 {
     size_t length = strnlen(name, CBT_NAME_MAX);

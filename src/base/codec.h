@@ -35,7 +35,6 @@ void put_u16(struct encoder *out, uint16_t value);
 void put_u32(struct encoder *out, uint32_t value);
 void put_u64(struct encoder *out, uint64_t value);
 void put_be32(struct encoder *out, uint32_t value);
-void put_be64(struct encoder *out, uint64_t value);
 /* A length byte, then up to 255 bytes. */
 void put_name(struct encoder *out, const char *name);
 /* The CRC-32 of all that was put before. */

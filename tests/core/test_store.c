@@ -212,7 +212,10 @@ static void codes_have_names_and_errno_values(void **state)
         assert_string_not_equal(cbt_error_name(code), cbt_error_name(code + 1));
     }
     assert_non_null(cbt_error_name(INT32_MIN));
-    assert_int_equal(cbt_error_from_errno(ENOSPC), CBT_E_NO_SPACE);
+    static const int errors[] = {0,     EINVAL,  ENOMEM, EIO,   ENOSPC,    ENOENT,    EEXIST,
+                                 EBUSY, ENOTSUP, EACCES, EROFS, ETIMEDOUT, ECANCELED, EPIPE};
+    for (size_t i = 0; i < COUNT_OF(errors); i++)
+        assert_int_equal(cbt_error_to_errno(cbt_error_from_errno(errors[i])), errors[i]);
     assert_int_equal(cbt_error_to_errno(CBT_E_NO_SPACE), ENOSPC);
     require(cbt_error_is_retryable(CBT_E_AGAIN) && !cbt_error_is_retryable(CBT_E_CORRUPT));
 }

@@ -214,6 +214,20 @@ static void a_write_fails_only_if_its_loss_cannot_be_recorded(void **state)
     }
 }
 
+static void a_nowait_write_hears_of_that_failure_and_does_not_spin(void **state)
+{
+    (void)state;
+    struct world *world = recorded_world("n M");
+    uint64_t from = sim_position(world->sim);
+    cbt_ticket ticket;
+    fail_next(world, "meta.mdb", 0, SIM_FOREVER);
+    fail_next(world, "state", SIM_SYNC, SIM_FOREVER);
+    assert_code(CBT_E_AGAIN, cbt_write_begin(world->volumes[0], 1, 0, CBT_NOWAIT, &ticket));
+    cbt_store_maintain(world->store, 0, NULL);
+    assert_code(CBT_E_IO, cbt_write_begin(world->volumes[0], 1, 0, CBT_NOWAIT, &ticket));
+    finish_with_cuts(world, from);
+}
+
 static void intent_returns_when_the_metadata_does(void **state)
 {
     (void)state;
@@ -248,13 +262,14 @@ static void short_transfers_and_eintr_change_nothing(void **state)
 
 int main(int argc, char **argv)
 {
-    enum { OTHERS = 7 };
+    enum { OTHERS = 8 };
     struct CMUnitTest tests[OTHERS + COUNT_OF(trials)] = {
         world_test(the_caller_sees_no_space_at_each_write_of_create_and_delete),
         world_test(a_failed_flush_is_never_retried_into_a_success),
         world_test(a_failed_pool_sync_costs_the_checkpoint_and_says_so),
         world_test(losses_go_to_the_state_file_when_nothing_commits),
         world_test(a_write_fails_only_if_its_loss_cannot_be_recorded),
+        world_test(a_nowait_write_hears_of_that_failure_and_does_not_spin),
         world_test(intent_returns_when_the_metadata_does),
         world_test(short_transfers_and_eintr_change_nothing),
     };
