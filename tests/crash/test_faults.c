@@ -1,9 +1,12 @@
 /* No space, EIO and failed syncs: the right error or event, a store that opens, no missed bit. */
+#include "core/store.h"
 #include "harness/cuts.h"
+#include "harness/files.h"
 #include "support/fixture.h"
 
 #include <errno.h>
 #include <inttypes.h>
+#include <stdlib.h>
 
 #define EVERYTHING "2w c 3w r 2w W M 2w e v d m D M s g w B k o w"
 
@@ -228,6 +231,25 @@ static void a_nowait_write_hears_of_that_failure_and_does_not_spin(void **state)
     finish_with_cuts(world, from);
 }
 
+static void a_state_record_that_may_have_arrived_is_written_over(void **state)
+{
+    (void)state;
+    struct world *world = recorded_world("n");
+    struct state *file = world->store->track.state;
+    struct state_record found;
+    char path[TEMP_PATH_SIZE];
+    assert_ok(state_lose_intent(file, CBT_E_IO));
+    fail_next(world, "state", SIM_SYNC, 1);
+    state_regain_intent(file);
+    assert_ok(state_lose_intent(file, CBT_E_IO));
+    struct contents bytes = file_load(temp_path(path, world->store_path, STATE_FILE));
+    assert_ok(state_decode(bytes.bytes, &found));
+    require(found.intent_lost);
+    free(bytes.bytes);
+    state_regain_intent(file);
+    world_free(world);
+}
+
 static void intent_returns_when_the_metadata_does(void **state)
 {
     (void)state;
@@ -262,7 +284,7 @@ static void short_transfers_and_eintr_change_nothing(void **state)
 
 int main(int argc, char **argv)
 {
-    enum { OTHERS = 8 };
+    enum { OTHERS = 9 };
     struct CMUnitTest tests[OTHERS + COUNT_OF(trials)] = {
         world_test(the_caller_sees_no_space_at_each_write_of_create_and_delete),
         world_test(a_failed_flush_is_never_retried_into_a_success),
@@ -270,6 +292,7 @@ int main(int argc, char **argv)
         world_test(losses_go_to_the_state_file_when_nothing_commits),
         world_test(a_write_fails_only_if_its_loss_cannot_be_recorded),
         world_test(a_nowait_write_hears_of_that_failure_and_does_not_spin),
+        world_test(a_state_record_that_may_have_arrived_is_written_over),
         world_test(intent_returns_when_the_metadata_does),
         world_test(short_transfers_and_eintr_change_nothing),
     };
