@@ -239,7 +239,7 @@ static void a_state_record_that_may_have_arrived_is_written_over(void **state)
     struct state_record found;
     char path[TEMP_PATH_SIZE];
     assert_ok(state_lose_intent(file, CBT_E_IO));
-    fail_next(world, "state", SIM_SYNC, 1);
+    sim_arm(world->sim, (struct sim_fault){.action = SIM_FAIL_LATE, .suffix = "state"});
     state_regain_intent(file);
     assert_ok(state_lose_intent(file, CBT_E_IO));
     struct contents bytes = file_load(temp_path(path, world->store_path, STATE_FILE));

@@ -1,4 +1,4 @@
-foreach(name aftermath long_jobs)
+foreach(name aftermath long_jobs orderings)
     cbt_add_test(track_${name} SOURCES test_${name}.c scene.c LINK cbt_test_support cbt_sim)
 endforeach()
 cbt_add_test(track_shapes SOURCES test_shapes.c LINK cbt_test_core)

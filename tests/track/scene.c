@@ -44,15 +44,19 @@ void scene_finish(struct scene *scene)
     temp_dir_remove(scene->runtime);
 }
 
+void scene_write(struct scene *scene, uint64_t block)
+{
+    cbt_ticket ticket;
+    assert_ok(cbt_write_begin(scene->volume, 1, block * FIXTURE_BLOCK, 0, &ticket));
+    assert_ok(cbt_write_end(scene->volume, &ticket));
+    scene->written[block / 8] |= (uint8_t)(1U << block % 8);
+}
+
 void scene_scatter(struct scene *scene, uint64_t gap, uint64_t seed)
 {
     struct rng rng = {seed};
-    for (uint64_t block = 0; block < scene->blocks; block += 1 + rng_below(&rng, gap)) {
-        cbt_ticket ticket;
-        assert_ok(cbt_write_begin(scene->volume, 1, block * FIXTURE_BLOCK, 0, &ticket));
-        assert_ok(cbt_write_end(scene->volume, &ticket));
-        scene->written[block / 8] |= (uint8_t)(1U << block % 8);
-    }
+    for (uint64_t block = 0; block < scene->blocks; block += 1 + rng_below(&rng, gap))
+        scene_write(scene, block);
 }
 
 bool scene_check(struct scene *scene, const char *high)

@@ -1,6 +1,6 @@
 /* A store under the simulator, with one volume whose changes span many tiles. */
-#ifndef TESTS_TRACKING_SCENE_H
-#define TESTS_TRACKING_SCENE_H
+#ifndef TESTS_TRACK_SCENE_H
+#define TESTS_TRACK_SCENE_H
 
 #include "crash/sim/sim.h"
 #include "support/fixture.h"
@@ -25,6 +25,7 @@ void scene_finish(struct scene *scene);
 void scene_open(struct scene *scene, const char *directory);
 void scene_close(struct scene *scene);
 
+void scene_write(struct scene *scene, uint64_t block);
 /* Writes single blocks all over the volume, at most `gap` apart. */
 void scene_scatter(struct scene *scene, uint64_t gap, uint64_t seed);
 

@@ -82,21 +82,19 @@ static void a_later_seal_holds_although_a_sync_lost_pages(void **state)
 {
     (void)state;
     struct scene scene;
-    start(&scene);
+    static char value[CBT_ATTRIBUTE_MAX];
+    memset(value, 1, sizeof value);
+    scene_start(&scene, 1);
+    /* No later commit is large enough to write all those pages again. */
     int fault = sim_arm(scene.sim, lossy_sync);
-    assert_code(CBT_E_IO, create_typed(scene.volume, "b", CBT_CHECKPOINT_NO_DATA));
+    assert_code(CBT_E_IO, cbt_attribute_set(scene.store, NULL, "k", value, sizeof value));
     sim_disarm(scene.sim, fault);
-    /* With no checkpoint left, no commit writes those pages again. */
-    assert_ok(cbt_checkpoint_delete(scene.volume, "a", NULL));
     scene_close(&scene);
 
-    scene_open(&scene, scene.root);
-    assert_ok(create_typed(scene.volume, "c", CBT_CHECKPOINT_NO_DATA));
-    scene_close(&scene);
     sim_stop(scene.sim);
 
     scene_open_cut(&scene, sim_position(scene.sim), SIM_DROP_ALL);
-    assert_diff(scene.volume, "c", NULL, "");
+    assert_diff(scene.volume, "a", NULL, "");
     scene_close(&scene);
     scene_finish(&scene);
 }
