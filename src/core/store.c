@@ -191,7 +191,6 @@ static int record_close(cbt_store *store)
     for (size_t i = 0; i < store->volumes.count; i++)
         TRY(volume_stop_tracking(store_volume_at(store, i), NULL));
     TRY(loss_honour_doubt(store));
-    TRY(journal_fold(store->cow.journal));
     struct txn txn;
     txn_begin(store->track.meta, &txn);
     store->record.open = false;
