@@ -85,6 +85,7 @@ static void a_later_seal_holds_although_a_sync_lost_pages(void **state)
     static char value[CBT_ATTRIBUTE_MAX];
     memset(value, 1, sizeof value);
     scene_start(&scene, 1);
+    sim_pin_cache(scene.sim);
     /* No later commit is large enough to write all those pages again. */
     int fault = sim_arm(scene.sim, lossy_sync);
     assert_code(CBT_E_IO, cbt_attribute_set(scene.store, NULL, "k", value, sizeof value));

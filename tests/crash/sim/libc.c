@@ -169,11 +169,17 @@ REPLACE(int, fdatasync, int fd)
     return sync_file(fd, false);
 }
 
+void sim_pin_cache(struct sim *sim)
+{
+    sim->cache_pinned = true;
+}
+
 REPLACE(int, posix_fadvise, int fd, off_t offset, off_t length, int advice)
 {
     struct call call;
     if (advice == POSIX_FADV_DONTNEED && !offset && !length && sim_call_begin(&call, fd, 0)) {
-        sim_evict(call.sim, call.node, fd);
+        if (!call.sim->cache_pinned)
+            sim_evict(call.sim, call.node, fd);
         sim_call_finish(&call, 0);
     }
     sim_bind_libc();

@@ -64,6 +64,7 @@ struct armed {
 
 /* It lives, with all that it points to, in one mapping that children share. */
 struct sim {
+    bool cache_pinned;
     /* Held across each real call and its record, so that both have one order. */
     pthread_mutex_t lock;
     char root[PATH_MAX];

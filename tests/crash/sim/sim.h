@@ -47,6 +47,9 @@ void sim_cut(const struct sim *sim, uint64_t position, uint64_t seed, const char
 void sim_cut_keeping(const struct sim *sim, uint64_t position, const char *suffix,
                      const char *image);
 
+/* From now on POSIX_FADV_DONTNEED drops nothing, as for pages that are mapped. */
+void sim_pin_cache(struct sim *sim);
+
 /* Kinds of I/O. */
 #define SIM_READ 0x1U
 #define SIM_WRITE 0x2U
