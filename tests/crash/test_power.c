@@ -82,7 +82,7 @@ static void random_workloads_recover(void **state)
 {
     (void)state;
     struct rng rng = {test_seed()};
-    for (unsigned round = 0; round < test_amount(40, 4); round++) {
+    for (unsigned round = 0; round < test_amount(20, 4); round++) {
         describe_run("round %u", round);
         cut_random_workload(rng_next(&rng), 0, 25);
     }

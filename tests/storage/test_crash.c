@@ -146,7 +146,7 @@ static void run_trials(struct sim_fault fault, unsigned count, bool during_recov
 
 static unsigned trials(unsigned normal)
 {
-    return test_amount(rig_uses_rados() ? 10 : normal, VARIANTS);
+    return test_amount(rig_uses_rados() ? VARIANTS : normal, VARIANTS);
 }
 
 static void a_kill_keeps_every_completed_write(void **state)

@@ -115,9 +115,10 @@ static void compare(struct world *world, unsigned low, unsigned high)
     qsort(world->spans.items, world->spans.count, sizeof(struct span), by_start);
     while (page.more) {
         uint32_t capacity = 1 + (uint32_t)rng_below(&world->rng, COUNT_OF(extents));
-        assert_ok(cbt_changed_extents(world->f->volume, ids[low],
-                                      high > world->epoch ? NULL : ids[high], page.next_offset,
-                                      extents, capacity, NULL, &page));
+        assert_ok(
+            cbt_changed_extents(world->f->volume, ids[low],
+                                high > world->epoch || high >= COUNT_OF(ids) ? NULL : ids[high],
+                                page.next_offset, extents, capacity, NULL, &page));
         require(page.exact);
         for (uint64_t i = 0; i < page.count; i++) {
             struct span expected = next_expected(world, &index, from, low, high);
