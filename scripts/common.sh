@@ -68,7 +68,7 @@ build() {
     quietly ninja -j "$(nproc)" -C "$@" || die "the build failed"
 }
 
-# run_tests <folder> <ctest option>...
+# run_tests <folder> <ctest option>...: one more than there are cores, as some mostly wait.
 run_tests() {
-    ctest --output-on-failure --no-tests=error -j "$(nproc)" --test-dir "$@"
+    ctest --output-on-failure --no-tests=error -j $(($(nproc) + 1)) --test-dir "$@"
 }
