@@ -5,6 +5,8 @@
 
 #define TILE_BLOCKS UINT64_C(65536)
 
+const struct sim_fault lossy_sync = {.action = SIM_FAIL, .kinds = SIM_SYNC, .suffix = "meta.mdb"};
+
 void scene_open(struct scene *scene, const char *directory)
 {
     char path[TEMP_PATH_SIZE];
@@ -82,4 +84,14 @@ void scene_open_cut(struct scene *scene, uint64_t at, uint64_t seed)
     test_note("cut at %" PRIu64 " with seed %" PRIu64, at, seed);
     sim_cut(scene->sim, at, seed, scene->image);
     scene_open(scene, scene->image);
+}
+
+void scene_check_cut(const struct scene *scene, uint64_t seed)
+{
+    struct scene after = *scene;
+    after.device = memory_device_new(scene->blocks * FIXTURE_BLOCK);
+    scene_open_cut(&after, sim_position(scene->sim), seed);
+    scene_check(&after, NULL);
+    scene_close(&after);
+    cbt_device_close(after.device);
 }

@@ -33,5 +33,10 @@ void scene_scatter(struct scene *scene, uint64_t gap, uint64_t seed);
 bool scene_check(struct scene *scene, const char *high);
 /* Opens what a power cut would have left. */
 void scene_open_cut(struct scene *scene, uint64_t at, uint64_t seed);
+/* scene_check() on what a cut would leave now. The scene itself stays open. */
+void scene_check_cut(const struct scene *scene, uint64_t seed);
+
+/* Fails the next sync of the metadata. */
+extern const struct sim_fault lossy_sync;
 
 #endif

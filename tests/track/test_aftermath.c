@@ -1,9 +1,6 @@
 /* A commit fails, the store is opened again, and only then does the power go. */
 #include "scene.h"
 
-static const struct sim_fault lossy_sync = {
-    .action = SIM_FAIL, .kinds = SIM_SYNC, .suffix = "meta.mdb"};
-
 /* Leaves enough changes that the next checkpoint's commit takes many pages. */
 static void start(struct scene *scene)
 {

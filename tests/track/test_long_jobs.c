@@ -41,13 +41,7 @@ static void a_failed_commit_part_way_loses_nothing(void **state)
         failed = sim_disarm(scene.sim, fault) != 0;
         require(failed || !rc);
         require(scene_check(&scene, NULL));
-
-        struct scene after = scene;
-        after.device = memory_device_new(scene.blocks * FIXTURE_BLOCK);
-        scene_open_cut(&after, sim_position(scene.sim), SIM_DROP_ALL);
-        scene_check(&after, NULL);
-        scene_close(&after);
-        cbt_device_close(after.device);
+        scene_check_cut(&scene, SIM_DROP_ALL);
     }
     require(failures >= 3);
     require(scene_check(&scene, "c"));

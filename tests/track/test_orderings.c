@@ -8,22 +8,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-static const struct sim_fault failing_commit = {
-    .action = SIM_FAIL, .kinds = SIM_SYNC, .suffix = "meta.mdb"};
-
-static void check_cut_now(struct scene *scene, uint64_t seed)
-{
-    struct scene after = *scene;
-    after.device = memory_device_new(scene->blocks * FIXTURE_BLOCK);
-    scene_open_cut(&after, sim_position(scene->sim), seed);
-    scene_check(&after, NULL);
-    scene_close(&after);
-    cbt_device_close(after.device);
-}
-
 static void check_and_finish(struct scene *scene)
 {
-    check_cut_now(scene, SIM_DROP_ALL);
+    scene_check_cut(scene, SIM_DROP_ALL);
     scene_close(scene);
     scene_finish(scene);
 }
@@ -51,7 +38,7 @@ static void a_region_whose_settling_failed_stays_in_later_records(void **state)
     struct scene scene;
     scene_start(&scene, 2);
     scene_write(&scene, 5);
-    sim_arm(scene.sim, failing_commit);
+    sim_arm(scene.sim, lossy_sync);
     assert_code(CBT_E_IO, cbt_store_maintain(scene.store, CBT_MAINTAIN_ALL, NULL));
     scene_write(&scene, scene.blocks - 1);
     check_and_finish(&scene);
@@ -63,7 +50,7 @@ static void settling_after_a_failed_cut_keeps_its_marks(void **state)
     struct scene scene;
     scene_start(&scene, 2);
     scene_write(&scene, 5);
-    sim_arm(scene.sim, failing_commit);
+    sim_arm(scene.sim, lossy_sync);
     assert_code(CBT_E_IO, create_typed(scene.volume, "b", CBT_CHECKPOINT_NO_DATA));
     assert_ok(cbt_store_maintain(scene.store, CBT_MAINTAIN_ALL, NULL));
     check_and_finish(&scene);
@@ -86,7 +73,7 @@ static void no_region_is_trusted_after_a_commit_in_doubt(void **state)
         scene_write(&scene, 6);
         bool resized = volume_info_of(scene.volume).size != scene.blocks * FIXTURE_BLOCK;
         for (uint64_t seed = 0; !resized && seed < test_amount(32, 3); seed++)
-            check_cut_now(&scene, seed);
+            scene_check_cut(&scene, seed);
         cbt_volume_close(scene.volume);
         cbt_store_close(scene.store);
         scene_finish(&scene);
