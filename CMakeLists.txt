@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.21)
-project(libcheckpoint VERSION 1.0.0 LANGUAGES C
+project(libcheckpoint VERSION 1.1.0 LANGUAGES C
     DESCRIPTION "Changed-block tracking and checkpoints for virtual disks")
 
 option(CBT_BUILD_TESTS "Build the tests" OFF)

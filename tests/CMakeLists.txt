@@ -6,7 +6,7 @@ add_custom_target(thread_tests)
 # cbt_add_test(<name> SOURCES <file>... [LINK <library>...] [LABELS <label>...])
 #
 # Labels: "threads" also runs under ThreadSanitizer, "tools" needs real clients and runs only
-# without sanitizers, and "ceph" runs only with --all.
+# without sanitizers, and "ceph" and "slow" run only with --all.
 function(cbt_add_test name)
     cmake_parse_arguments(ARG "" "" "SOURCES;LINK;LABELS" ${ARGN})
     add_executable(${name} ${ARG_SOURCES})

@@ -22,7 +22,7 @@
 CBT_BEGIN_DECLS
 
 #define CBT_VERSION_MAJOR 1
-#define CBT_VERSION_MINOR 0
+#define CBT_VERSION_MINOR 1
 #define CBT_VERSION_PATCH 0
 
 /* Past a limit, a call returns CBT_E_LIMIT. */
@@ -58,7 +58,7 @@ typedef int (*cbt_progress_fn)(void *user, uint64_t done, uint64_t total);
 
 #define CBT_GUID_TEXT_SIZE 37
 
-/* The running library's version, as "1.0.0". Never fails or waits. */
+/* The running library's version, as "1.1.0". Never fails or waits. */
 CBT_API const char *cbt_version(void);
 
 /* Writes the usual 8-4-4-4-12 form and a NUL. Never waits. */
