@@ -255,7 +255,7 @@ scratch_parent() {
 }
 
 run_tests() {
-    local name status start passed=0 failed=0
+    local name status start passed=0 failed=0 skipped=0
     ((${#chosen[@]})) || mapfile -t chosen < <(compgen -A function test_)
     scratch=$(mktemp -d -p "$(scratch_parent)" cbt-tools.XXXXXX)
     trap 'rm -rf "$scratch"' EXIT
@@ -265,7 +265,10 @@ run_tests() {
         start=${EPOCHREALTIME/./}
         (run_one "$name" "$scratch/t") </dev/null >"$scratch/log" 2>&1
         status=$?
-        if ((status)); then
+        if ((status == 77)); then
+            echo "skip $name: $(sed -n 's/^skipped: //p' "$scratch/log")"
+            skipped=$((skipped + 1))
+        elif ((status)); then
             cat "$scratch/log"
             tail -n 10 "$scratch"/t/*.log 2>/dev/null
             echo "FAIL $name; replay: CBT_TEST_SEED=$seed $0 $build $name"
@@ -277,6 +280,7 @@ run_tests() {
         fi
         rm -rf "$scratch/t"
     done
-    echo "$passed passed, $failed failed"
+    echo "$passed passed, $failed failed, $skipped skipped"
+    ((passed || failed || !skipped)) || exit 77
     ((passed && !failed))
 }
