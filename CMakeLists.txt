@@ -22,11 +22,18 @@ find_package(roaring CONFIG REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(CBT_LMDB REQUIRED IMPORTED_TARGET lmdb)
 
+# These keep no state and reach libcbt only through its public calls, so every library and tool can
+# have a hidden copy.
+set(helpers args codec crc error guid os util)
+list(TRANSFORM helpers REPLACE ".+" "${PROJECT_SOURCE_DIR}/src/base/\\0.c")
+cbt_add_helpers(cbt_helpers ${helpers})
+
 set(sources)
 foreach(folder base device bitmap meta track gc cow core replica)
     file(GLOB files CONFIGURE_DEPENDS src/${folder}/*.c)
     list(APPEND sources ${files})
 endforeach()
+list(REMOVE_ITEM sources ${helpers})
 cbt_add_library(cbt MAP ${PROJECT_SOURCE_DIR}/cmake/libcbt.map SOURCES ${sources}
     LINK PkgConfig::CBT_LMDB roaring::roaring ZLIB::ZLIB Threads::Threads)
 

@@ -12,9 +12,21 @@ function(cbt_target_defaults target)
     endif()
 endfunction()
 
+# cbt_add_helpers(<name> <file>...): an archive of hidden symbols, which is not installed.
+function(cbt_add_helpers name)
+    add_library(${name} STATIC ${ARGN})
+    cbt_target_defaults(${name})
+    set_target_properties(${name} PROPERTIES
+        C_VISIBILITY_PRESET hidden INTERPROCEDURAL_OPTIMIZATION OFF)
+    target_include_directories(${name} PUBLIC
+        ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
+    target_link_libraries(${name} PUBLIC ZLIB::ZLIB Threads::Threads)
+endfunction()
+
 # cbt_add_library(<name> MAP <version script> SOURCES <file>... LINK <library>...)
 #
 # Makes and installs <name> (shared) and <name>_static, with lib<name>.pc.in from the top folder.
+# Each has its own copy of what it uses of cbt_helpers.
 # The tests link <name>_objects, which still shows internal symbols.
 function(cbt_add_library name)
     cmake_parse_arguments(ARG "" "MAP" "SOURCES;LINK" ${ARGN})
@@ -26,7 +38,7 @@ function(cbt_add_library name)
     set_target_properties(${name}_objects PROPERTIES
         C_VISIBILITY_PRESET hidden INTERPROCEDURAL_OPTIMIZATION OFF)
     target_include_directories(${name}_objects PUBLIC ${headers} ${PROJECT_SOURCE_DIR}/src)
-    target_link_libraries(${name}_objects PUBLIC ${ARG_LINK})
+    target_link_libraries(${name}_objects PUBLIC cbt_helpers ${ARG_LINK})
 
     add_library(${name} SHARED $<TARGET_OBJECTS:${name}_objects>)
     set_target_properties(${name} PROPERTIES
@@ -38,13 +50,14 @@ function(cbt_add_library name)
     set(joined ${CMAKE_CURRENT_BINARY_DIR}/${name}_joined.o)
     add_custom_command(OUTPUT ${joined}
         COMMAND ${CMAKE_LINKER} -r -o ${joined} $<TARGET_OBJECTS:${name}_objects>
+            $<TARGET_FILE:cbt_helpers>
         COMMAND ${CMAKE_OBJCOPY} --localize-hidden ${joined}
-        DEPENDS ${name}_objects $<TARGET_OBJECTS:${name}_objects>
+        DEPENDS cbt_helpers ${name}_objects $<TARGET_OBJECTS:${name}_objects>
         COMMAND_EXPAND_LISTS VERBATIM)
     add_library(${name}_static STATIC ${joined})
     set_target_properties(${name}_static PROPERTIES OUTPUT_NAME ${name} LINKER_LANGUAGE C)
 
-    target_link_libraries(${name} PRIVATE ${ARG_LINK})
+    target_link_libraries(${name} PRIVATE cbt_helpers ${ARG_LINK})
     cbt_link_static(${name}_static ${ARG_LINK})
     foreach(target ${name} ${name}_static)
         target_include_directories(${target} PUBLIC ${headers})

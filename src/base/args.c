@@ -103,11 +103,3 @@ int progress_report(cbt_progress_fn progress, void *user, uint64_t done, uint64_
         return fail(CBT_E_CANCELLED, "cancelled by the progress callback");
     return 0;
 }
-
-#define TEXT_OF(x) #x
-#define VERSION_TEXT(major, minor, patch) TEXT_OF(major) "." TEXT_OF(minor) "." TEXT_OF(patch)
-
-const char *cbt_version(void)
-{
-    return VERSION_TEXT(CBT_VERSION_MAJOR, CBT_VERSION_MINOR, CBT_VERSION_PATCH);
-}

@@ -1,97 +1,11 @@
 #include "base/error.h"
 
-#include <errno.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 
 #define ERRNO_MAX 4095
-
-static _Thread_local char thread_message[ERROR_MESSAGE_SIZE];
-
-#define CODE(name, error, retryable) [CBT_E_INVALID - (name)] = {#name, error, retryable}
-static const struct {
-    const char *name;
-    int error;
-    int retryable;
-} codes[] = {
-    CODE(CBT_E_INVALID, EINVAL, 0),
-    CODE(CBT_E_NO_MEMORY, ENOMEM, 1),
-    CODE(CBT_E_IO, EIO, 1),
-    CODE(CBT_E_NO_SPACE, ENOSPC, 1),
-    CODE(CBT_E_NOT_FOUND, ENOENT, 0),
-    CODE(CBT_E_EXISTS, EEXIST, 0),
-    CODE(CBT_E_BUSY, EBUSY, 1),
-    CODE(CBT_E_AGAIN, EAGAIN, 1),
-    CODE(CBT_E_RANGE, EINVAL, 0),
-    CODE(CBT_E_LIMIT, EOVERFLOW, 0),
-    CODE(CBT_E_CORRUPT, EIO, 0),
-    CODE(CBT_E_VERSION, ENOTSUP, 0),
-    CODE(CBT_E_UNSUPPORTED, ENOTSUP, 0),
-    CODE(CBT_E_PERMISSION, EACCES, 0),
-    CODE(CBT_E_TIMEOUT, ETIMEDOUT, 1),
-    CODE(CBT_E_CANCELLED, ECANCELED, 1),
-    CODE(CBT_E_FORKED, EBADF, 0),
-    CODE(CBT_E_NO_DATA, EIO, 0),
-    CODE(CBT_E_RELEASED, EIO, 0),
-    CODE(CBT_E_FROZEN, EROFS, 0),
-    CODE(CBT_E_STAMP, ESTALE, 0),
-    CODE(CBT_E_MISMATCH, EINVAL, 0),
-    CODE(CBT_E_HELD, EBUSY, 0),
-    CODE(CBT_E_UNFINISHED, EIO, 0),
-    CODE(CBT_E_NO_DEVICE, ENODEV, 0),
-    CODE(CBT_E_DELETED, EEXIST, 0),
-    CODE(CBT_E_READ_ONLY, EROFS, 0),
-    CODE(CBT_E_TRANSPORT, EPIPE, 1),
-    CODE(CBT_E_STREAM, EBADMSG, 0),
-    CODE(CBT_E_DIVERGED, ESTALE, 0),
-    CODE(CBT_E_TEMPLATE, EIO, 0),
-    CODE(CBT_E_IN_REALM, EINVAL, 0),
-};
-
-static int is_known(int code)
-{
-    return code <= CBT_E_INVALID && code > CBT_E_INVALID - (int)(sizeof codes / sizeof codes[0]);
-}
-
-/* The length of the printable UTF-8 character at `s`, or 0 if there is none. */
-static size_t printable_length(const unsigned char *s)
-{
-    static const uint32_t least[] = {0, 0, 0xa0, 0x800, 0x10000};
-    if (s[0] < 0x80)
-        return s[0] >= 0x20 && s[0] != 0x7f;
-    if (s[0] < 0xc2 || s[0] > 0xf4)
-        return 0;
-    size_t length = s[0] < 0xe0 ? 2 : s[0] < 0xf0 ? 3 : 4;
-    uint32_t point = s[0] & (0x7fU >> length);
-    for (size_t i = 1; i < length; i++) {
-        if ((s[i] & 0xc0) != 0x80)
-            return 0;
-        point = point << 6 | (s[i] & 0x3fU);
-    }
-    if (point < least[length] || point > 0x10ffff || (point >= 0xd800 && point < 0xe000))
-        return 0;
-    return length;
-}
-
-static void set_message(const char *text)
-{
-    char clean[ERROR_MESSAGE_SIZE];
-    size_t used = 0;
-    for (const unsigned char *s = (const unsigned char *)text; *s && used + 5 < sizeof clean;) {
-        size_t length = printable_length(s);
-        if (length) {
-            memcpy(clean + used, s, length);
-            used += length;
-            s += length;
-        } else {
-            used += (size_t)snprintf(clean + used, 5, "\\x%02x", *s++);
-        }
-    }
-    memcpy(thread_message, clean, used);
-    thread_message[used] = 0;
-}
 
 __attribute__((format(printf, 2, 0))) static void set_joined(const char *cause, const char *format,
                                                              va_list args)
@@ -102,7 +16,7 @@ __attribute__((format(printf, 2, 0))) static void set_joined(const char *cause, 
         size_t room = sizeof text - (size_t)length;
         snprintf(text + length, room, ": %.*s", (int)room - 3, cause);
     }
-    set_message(text);
+    cbt_error_set(0, text);
 }
 
 void error_format(const char *format, ...)
@@ -117,7 +31,7 @@ void error_prepend(const char *format, ...)
 {
     va_list args;
     va_start(args, format);
-    set_joined(thread_message, format, args);
+    set_joined(cbt_error_message(), format, args);
     va_end(args);
 }
 
@@ -131,11 +45,16 @@ int error_format_errno(int error, const char *format, ...)
     return cbt_error_from_errno(error);
 }
 
+static bool is_known(int code)
+{
+    return strncmp(cbt_error_name(code), "CBT_E_", strlen("CBT_E_")) == 0;
+}
+
 int error_from_host(int rc, int fallback, const char *format, ...)
 {
     char buffer[128];
     bool is_errno = rc < 0 && rc >= -ERRNO_MAX;
-    if (!*thread_message) {
+    if (!*cbt_error_message()) {
         va_list args;
         va_start(args, format);
         set_joined(is_errno ? strerror_r(-rc, buffer, sizeof buffer) : cbt_error_name(rc), format,
@@ -150,94 +69,26 @@ int error_from_host(int rc, int fallback, const char *format, ...)
 
 void error_clear(void)
 {
-    thread_message[0] = 0;
+    if (*cbt_error_message())
+        cbt_error_set(0, "");
 }
 
 void error_save(struct saved_error *saved, int code)
 {
     saved->code = code;
     if (code)
-        memcpy(saved->message, thread_message, sizeof thread_message);
+        snprintf(saved->message, sizeof saved->message, "%s", cbt_error_message());
+}
+
+void error_note(struct saved_error *first, int code)
+{
+    if (!first->code)
+        error_save(first, code);
 }
 
 int error_restore(const struct saved_error *saved)
 {
     if (saved->code)
-        memcpy(thread_message, saved->message, sizeof thread_message);
+        cbt_error_set(saved->code, saved->message);
     return saved->code;
-}
-
-const char *cbt_error_message(void)
-{
-    return thread_message;
-}
-
-const char *cbt_error_name(int code)
-{
-    if (!code)
-        return "success";
-    return is_known(code) ? codes[CBT_E_INVALID - code].name : "unknown error";
-}
-
-int cbt_error_is_retryable(int code)
-{
-    return is_known(code) && codes[CBT_E_INVALID - code].retryable;
-}
-
-int cbt_error_set(int code, const char *message)
-{
-    set_message(message ? message : cbt_error_name(code));
-    return code;
-}
-
-int cbt_error_from_errno(int error)
-{
-    switch (error) {
-    case 0:
-        return 0;
-    case EINVAL:
-    case ENAMETOOLONG:
-    case ENOTDIR:
-    case EISDIR:
-        return CBT_E_INVALID;
-    case ENOMEM:
-        return CBT_E_NO_MEMORY;
-    case ENOSPC:
-    case EDQUOT:
-    case EFBIG:
-        return CBT_E_NO_SPACE;
-    case ENOENT:
-        return CBT_E_NOT_FOUND;
-    case EEXIST:
-        return CBT_E_EXISTS;
-    case EBUSY:
-        return CBT_E_BUSY;
-    case EMFILE:
-    case ENFILE:
-        return CBT_E_LIMIT;
-    case ENOTSUP:
-    case ENOSYS:
-        return CBT_E_UNSUPPORTED;
-    case EACCES:
-    case EPERM:
-        return CBT_E_PERMISSION;
-    case EROFS:
-        return CBT_E_READ_ONLY;
-    case ETIMEDOUT:
-        return CBT_E_TIMEOUT;
-    case ECANCELED:
-        return CBT_E_CANCELLED;
-    case EPIPE:
-    case ECONNRESET:
-        return CBT_E_TRANSPORT;
-    default:
-        return CBT_E_IO;
-    }
-}
-
-int cbt_error_to_errno(int code)
-{
-    if (!code)
-        return 0;
-    return is_known(code) ? codes[CBT_E_INVALID - code].error : EIO;
 }
