@@ -138,7 +138,7 @@ void fuzz_prepare(void)
         bool write = type == CBT_LOG_WRITE;
         struct tlog_record record = {
             .info = {.type = type, .sequence = type, .offset = write ? 0 : 9, .length = BLOCK},
-            .crc = st_crc(0, payload, write ? BLOCK : 0)};
+            .crc = checksum(0, payload, write ? BLOCK : 0)};
         tlog_record_encode(&record, &items[type - 1]);
     }
     seed(items, 3);

@@ -27,7 +27,7 @@ static struct volume_label *label_of(struct factory *factory, const char *name)
         snprintf(label->name, sizeof label->name, "%s", name);
         label->kind = factory->kind;
         label->block_size = factory->block_size;
-        assert_ok(st_guid_new(&label->guid));
+        assert_ok(guid_generate(&label->guid));
     }
     return label;
 }
@@ -115,7 +115,7 @@ static void run(uint8_t kind, bool logged)
                                                  .object_size = RIG_OBJECT,
                                                  .depth = 2,
                                                  .cache_size = MB};
-        assert_ok(st_guid_new(&factory->config.site));
+        assert_ok(guid_generate(&factory->config.site));
         assert_ok(place_import(&place, &factory->rig->location));
         assert_ok(objects_open(&place, factory->rig->dir, &factory->config.objects));
         assert_ok(blocks_open(&factory->config, true, &factory->blocks));

@@ -16,7 +16,7 @@ static int setup(void **state)
     struct place place;
     cbt_guid guid;
     bench->rig = rig_new();
-    assert_ok(st_guid_new(&guid));
+    assert_ok(guid_generate(&guid));
     assert_ok(cbt_guid_format(&guid, bench->prefix));
     assert_ok(place_import(&place, &bench->rig->location));
     assert_ok(objects_open(&place, bench->rig->dir, &bench->objects));
@@ -31,7 +31,7 @@ static int remove_object(void *objects, const char *name)
 static int teardown(void **state)
 {
     struct bench *bench = *state;
-    struct st_list left = {0};
+    struct array left = {0};
     assert_ok(
         bench->objects->ops->list(bench->objects, bench->prefix, remove_object, bench->objects));
     assert_ok(objects_list_numbers(bench->objects, bench->prefix, &left));
@@ -117,7 +117,7 @@ static void a_listing_has_its_prefix_alone_and_in_order(void **state)
 {
     struct bench *bench = *state;
     const uint64_t expected[] = {2, 0xabc, UINT64_MAX};
-    struct st_list numbers = {0}, others = {0};
+    struct array numbers = {0}, others = {0};
     put(bench, UINT64_MAX, "c");
     put(bench, 2, "a");
     put(bench, 5, "gone");

@@ -11,6 +11,8 @@
 #include <cmocka.h>
 #include <libcbt/cbt.h>
 
+/* cmocka's would clash with the library's own. */
+#undef fail
 #define fail_test(...) test_fail_at(__FILE__, __LINE__, __VA_ARGS__)
 #define require(condition) ((condition) ? (void)0 : fail_test("not true: %s", #condition))
 #define assert_ok(call) assert_code(0, call)

@@ -4,9 +4,9 @@
 /* What the store's recipes own. */
 struct census {
     cbt_storage *storage;
-    struct st_list names;  /* of all its volumes */
-    struct st_list guids;  /* of those that have a recipe */
-    struct st_list claims; /* one for each of those */
+    struct array names;  /* of all its volumes */
+    struct array guids;  /* of those that have a recipe */
+    struct array claims; /* one for each of those */
 };
 
 struct claim {
@@ -19,7 +19,7 @@ struct claim {
 
 static const char *name_at(const struct census *census, size_t index)
 {
-    return (const char *)census->names.items + index * ST_NAME_SIZE;
+    return (const char *)census->names.items + index * NAME_SIZE;
 }
 
 /*
@@ -30,16 +30,16 @@ static int take_census(struct census *census)
 {
     struct recipe recipe;
     census->names.count = census->guids.count = census->claims.count = 0;
-    ST_TRY(storage_list_names(census->storage, &census->names));
+    TRY(storage_list_names(census->storage, &census->names));
     for (size_t i = 0; i < census->names.count; i++) {
         int rc = recipe_load(census->storage->store, name_at(census, i), &recipe);
         if (rc == CBT_E_NOT_FOUND)
             continue;
-        ST_TRY(rc);
+        TRY(rc);
         struct claim claim = {i, recipe.site, recipe.number, recipe.kind == CBT_STORAGE_DEVICE,
                               recipe_has_blocks(&recipe) || recipe.log_retention_s};
-        ST_TRY(st_list_add(&census->claims, &claim, sizeof claim));
-        ST_TRY(st_list_add(&census->guids, &recipe.guid, sizeof recipe.guid));
+        TRY(array_append(&census->claims, sizeof claim, &claim));
+        TRY(array_append(&census->guids, sizeof recipe.guid, &recipe.guid));
     }
     return 0;
 }
@@ -56,7 +56,7 @@ static bool is_claimed(const struct census *census, const cbt_guid *site, const 
 {
     const struct claim *claims = census->claims.items;
     for (size_t i = 0; i < census->claims.count; i++)
-        if (st_guid_equal(&claims[i].site, site) && (!number || claims[i].number == *number))
+        if (guid_equal(&claims[i].site, site) && (!number || claims[i].number == *number))
             return true;
     return false;
 }
@@ -77,7 +77,7 @@ static int remove_if_orphan(void *user, const char *name)
         cbt_guid_parse(memcpy(text, name + CBT_GUID_TEXT_SIZE, sizeof text - 1), &owner))
         return 0;
     for (size_t i = 0; i < sweep->census->guids.count; i++)
-        if (st_guid_equal(&living[i], &owner))
+        if (guid_equal(&living[i], &owner))
             return 0;
     return sweep->objects->ops->remove(sweep->objects, name);
 }
@@ -87,40 +87,40 @@ static int sweep_objects(const struct census *census, const struct site *site,
 {
     char prefix[OBJECT_PREFIX_SIZE];
     site_prefix(prefix, &site->record.guid);
-    ST_TRY(objects->ops->list(objects, prefix, remove_if_orphan,
-                              &(struct object_sweep){census, objects}));
+    TRY(objects->ops->list(objects, prefix, remove_if_orphan,
+                           &(struct object_sweep){census, objects}));
     return objects->ops->settle(objects);
 }
 
 /* Manifests go before the blocks that they describe. */
 static int sweep_site(const struct census *census, const struct site *site)
 {
-    ST_TRY(sweep_objects(census, site, site->objects));
+    TRY(sweep_objects(census, site, site->objects));
     if (objects_are_remote(site->objects))
-        ST_TRY(sweep_objects(census, site, site->objects->staging));
+        TRY(sweep_objects(census, site, site->objects->staging));
     for (uint32_t number = 1;; number++) {
-        ST_TRY(blocks_next_volume(site->blocks, &number));
+        TRY(blocks_next_volume(site->blocks, &number));
         if (!number)
             return 0;
         if (!is_claimed(census, &site->record.guid, &number))
-            ST_TRY(blocks_purge_volume(site->blocks, number));
+            TRY(blocks_purge_volume(site->blocks, number));
     }
 }
 
 static int clear_remains(struct census *census, const struct recipe *recipe)
 {
     cbt_storage *storage = census->storage;
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     struct site *site;
-    ST_TRY(take_census(census));
+    TRY(take_census(census));
     if (recipe->origin.kind == ORIGIN_STORE)
-        ST_TRY(template_release_holds(storage, recipe->origin.volume, &census->guids));
+        TRY(template_release_holds(storage, recipe->origin.volume, &census->guids));
     if (!recipe_has_site(recipe))
         return 0;
-    ST_TRY(site_acquire(storage, &recipe->site, &site));
-    st_note(&outcome, sweep_site(census, site));
-    st_note(&outcome, site_release(storage, site));
-    return st_conclude(&outcome);
+    TRY(site_acquire(storage, &recipe->site, &site));
+    error_note(&outcome, sweep_site(census, site));
+    error_note(&outcome, site_release(storage, site));
+    return error_restore(&outcome);
 }
 
 int storage_clear_remains(cbt_storage *storage, const struct recipe *recipe)
@@ -136,13 +136,13 @@ struct collection {
     cbt_storage_collect_options options;
     cbt_storage_usage usage;
     /* One lost pool or volume must not keep the space of the others. */
-    struct st_outcome outcome;
+    struct saved_error outcome;
 };
 
 /* Notes a failure, and passes on only a cancellation. */
 static int carry_on(struct collection *collection, int code)
 {
-    st_note(&collection->outcome, code);
+    error_note(&collection->outcome, code);
     return code == CBT_E_CANCELLED ? code : 0;
 }
 
@@ -152,12 +152,12 @@ static int collect_versions(struct collection *collection, struct stack *stack, 
     cbt_context context = {.struct_size = sizeof context};
     cbt_device_ops ops = {.struct_size = sizeof ops};
     void *self;
-    ST_TRY(cbt_device_get_ops(stack->device, &ops, &self));
+    TRY(cbt_device_get_ops(stack->device, &ops, &self));
     /* A pass that background work began may have had older barriers, and then another follows. */
     for (uint32_t more = 1; more;) {
-        ST_TRY(st_progress(collection->options.progress, collection->options.user, 0, 1));
-        ST_TRY(cbt_volume_get_context(stack->volume, barriers, capacity, &context));
-        ST_TRY(ops.collect(self, &context, &more));
+        TRY(progress_report(collection->options.progress, collection->options.user, 0, 1));
+        TRY(cbt_volume_get_context(stack->volume, barriers, capacity, &context));
+        TRY(ops.collect(self, &context, &more));
     }
     return 0;
 }
@@ -167,11 +167,11 @@ static int collect_stack(struct collection *collection, struct stack *stack)
     /* Deleted checkpoints that readers still hold are barriers too. */
     const uint32_t capacity = 2 * CBT_CHECKPOINTS_MAX;
     if (stack->log)
-        ST_TRY(tlog_apply_retention(stack->log));
+        TRY(tlog_apply_retention(stack->log));
     if (!recipe_has_blocks(&stack->recipe))
         return 0;
     uint64_t *barriers = malloc(capacity * sizeof *barriers);
-    int rc = barriers ? collect_versions(collection, stack, barriers, capacity) : st_no_memory();
+    int rc = barriers ? collect_versions(collection, stack, barriers, capacity) : fail_memory();
     free(barriers);
     return rc;
 }
@@ -184,7 +184,7 @@ static int collect_volume(struct collection *collection, const struct claim *cla
     struct stack *stack;
     if (!claim->has_work || (claim->needs_host && !stack_find(storage, name)))
         return 0;
-    ST_TRY(stack_acquire(storage, name, &options, &stack));
+    TRY(stack_acquire(storage, name, &options, &stack));
     int rc = carry_on(collection, collect_stack(collection, stack));
     carry_on(collection, stack_release(storage, stack));
     return rc;
@@ -192,63 +192,63 @@ static int collect_volume(struct collection *collection, const struct claim *cla
 
 static int compact_site(struct collection *collection, struct site *site)
 {
-    ST_TRY(take_census(&collection->census));
+    TRY(take_census(&collection->census));
     const struct claim *claims = collection->census.claims.items;
     cbt_storage_usage *usage = &collection->usage;
     uint64_t before = usage->stored_bytes + blocks_stored_bytes(site->blocks);
-    ST_TRY(sweep_site(&collection->census, site));
+    TRY(sweep_site(&collection->census, site));
     for (size_t i = 0; i < collection->census.claims.count; i++)
-        if (st_guid_equal(&claims[i].site, &site->record.guid))
-            ST_TRY(carry_on(collection, collect_volume(collection, &claims[i])));
-    ST_TRY(blocks_compact(site->blocks, collection->options.progress, collection->options.user,
-                          usage));
-    usage->freed_bytes += before - st_min(before, usage->stored_bytes);
+        if (guid_equal(&claims[i].site, &site->record.guid))
+            TRY(carry_on(collection, collect_volume(collection, &claims[i])));
+    TRY(blocks_compact(site->blocks, collection->options.progress, collection->options.user,
+                       usage));
+    usage->freed_bytes += before - MIN(before, usage->stored_bytes);
     return 0;
 }
 
 static int collect_site(struct collection *collection, const cbt_guid *guid)
 {
     cbt_storage *storage = collection->census.storage;
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     struct site *site;
-    ST_TRY(site_acquire(storage, guid, &site));
-    st_note(&outcome, compact_site(collection, site));
+    TRY(site_acquire(storage, guid, &site));
+    error_note(&outcome, compact_site(collection, site));
     if (!outcome.code)
-        st_note(&outcome, take_census(&collection->census));
+        error_note(&outcome, take_census(&collection->census));
     bool unused = site->users == 1 && !is_claimed(&collection->census, guid, NULL) &&
                   !blocks_stored_bytes(site->blocks);
-    st_note(&outcome, site_release(storage, site));
+    error_note(&outcome, site_release(storage, site));
     if (outcome.code || !unused)
-        return st_conclude(&outcome);
+        return error_restore(&outcome);
     /* The store then no longer depends on that pool. */
-    ST_TRY(site_record_remove(storage->store, guid));
+    TRY(site_record_remove(storage->store, guid));
     return blocks_destroy(storage->directory, guid);
 }
 
-static int collect_all(struct collection *collection, struct st_list *sites)
+static int collect_all(struct collection *collection, struct array *sites)
 {
     struct census *census = &collection->census;
     cbt_storage *storage = census->storage;
-    ST_TRY(take_census(census));
-    ST_TRY(site_record_list(storage->store, sites));
+    TRY(take_census(census));
+    TRY(site_record_list(storage->store, sites));
     for (size_t i = 0; sites->count && i < census->names.count; i++)
         carry_on(collection, template_release_holds(storage, name_at(census, i), &census->guids));
     for (size_t i = 0; i < sites->count; i++)
-        ST_TRY(carry_on(collection, collect_site(collection, (cbt_guid *)sites->items + i)));
-    return st_conclude(&collection->outcome);
+        TRY(carry_on(collection, collect_site(collection, (cbt_guid *)sites->items + i)));
+    return error_restore(&collection->outcome);
 }
 
 int cbt_storage_collect(cbt_storage *storage, const cbt_storage_collect_options *options,
                         cbt_storage_usage *usage)
 {
     struct collection collection = {.census.storage = storage};
-    struct st_list sites = {0};
-    ST_TRY(st_import(&collection.options, sizeof collection.options, options,
-                     "cbt_storage_collect_options"));
-    ST_TRY(st_check_flags(collection.options.flags, 0, "cbt_storage_collect_options"));
+    struct array sites = {0};
+    TRY(struct_read(&collection.options, sizeof collection.options, options,
+                    "cbt_storage_collect_options"));
+    TRY(flags_check(collection.options.flags, 0, "cbt_storage_collect_options"));
     if (usage)
-        ST_TRY(st_export(usage, &collection.usage, sizeof collection.usage, "cbt_storage_usage"));
-    ST_TRY(storage_enter(storage));
+        TRY(st_export(usage, &collection.usage, sizeof collection.usage, "cbt_storage_usage"));
+    TRY(storage_enter(storage));
     int rc = storage_leave(storage, collect_all(&collection, &sites));
     free(sites.items);
     free_census(&collection.census);

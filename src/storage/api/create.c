@@ -33,18 +33,18 @@ static int count_attribute(void *count, const char *key, const void *value, size
 /* Removes a volume that was added to the store but never got its recipe. */
 int storage_undo_create(cbt_storage *storage)
 {
-    char name[ST_NAME_SIZE] = {0};
+    char name[NAME_SIZE] = {0};
     struct probe probe = {.name = name};
     unsigned attributes = 0;
     size_t length;
     int rc = cbt_attribute_get(storage->store, NULL, CREATING_KEY, name, CBT_NAME_MAX, &length);
     if (rc)
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
-    ST_TRY(cbt_volume_list(storage->store, note_if_named, &probe));
+    TRY(cbt_volume_list(storage->store, note_if_named, &probe));
     if (probe.exists)
-        ST_TRY(cbt_attribute_list(storage->store, name, count_attribute, &attributes));
+        TRY(cbt_attribute_list(storage->store, name, count_attribute, &attributes));
     if (probe.exists && !probe.checkpoints && !attributes)
-        ST_TRY(cbt_volume_remove(storage->store, name));
+        TRY(cbt_volume_remove(storage->store, name));
     return cbt_attribute_set(storage->store, NULL, CREATING_KEY, NULL, 0);
 }
 
@@ -53,7 +53,7 @@ static int check_spec(const cbt_storage_spec *spec)
     bool blocks = spec->kind == CBT_STORAGE_DEDUP || spec->kind == CBT_STORAGE_PLAIN;
     bool log = spec->flags & CBT_STORAGE_LOG;
     const char *fault = NULL;
-    ST_TRY(st_check_flags(spec->flags, CBT_STORAGE_LOG, "cbt_storage_spec"));
+    TRY(flags_check(spec->flags, CBT_STORAGE_LOG, "cbt_storage_spec"));
     if (spec->kind < CBT_STORAGE_DEDUP || spec->kind > CBT_STORAGE_DEVICE)
         fault = "the kind is not one of CBT_STORAGE_DEDUP, PLAIN, IMAGE and DEVICE";
     else if (!blocks && (spec->size || spec->storage_block_size || spec->template_source))
@@ -70,38 +70,38 @@ static int check_spec(const cbt_storage_spec *spec)
              !st_power_of_two_in(spec->storage_block_size, BLOCK_SIZE_MIN, BLOCK_SIZE_MAX))
         fault = "the storage block size must be a power of two from 512 B to 1 MiB";
     if (fault)
-        return st_fail(CBT_E_INVALID, "%s", fault);
+        return fail(CBT_E_INVALID, "%s", fault);
     if (spec->size > INT64_MAX)
-        return st_fail(CBT_E_LIMIT, "%" PRIu64 " bytes are too many", spec->size);
+        return fail(CBT_E_LIMIT, "%" PRIu64 " bytes are too many", spec->size);
     return 0;
 }
 
 static int draft_recipe(struct recipe *recipe, const cbt_storage_spec *spec)
 {
-    ST_TRY(check_spec(spec));
+    TRY(check_spec(spec));
     recipe->kind = (uint8_t)spec->kind;
     recipe->flags = spec->flags;
     recipe->log_retention_s = spec->log_retention_s;
     if (recipe_has_blocks(recipe))
         recipe->block_size =
             spec->storage_block_size ? spec->storage_block_size : BLOCK_SIZE_DEFAULT;
-    ST_TRY(st_copy_path(recipe->image, spec->image, "image's path"));
-    ST_TRY(origin_import(&recipe->origin, spec->template_source));
-    return st_guid_new(&recipe->guid);
+    TRY(st_copy_path(recipe->image, spec->image, "image's path"));
+    TRY(origin_import(&recipe->origin, spec->template_source));
+    return guid_generate(&recipe->guid);
 }
 
 static int choose_site(cbt_storage *storage, struct stack *stack, const cbt_storage_spec *spec)
 {
     struct place place;
-    ST_TRY(place_import(&place, spec->location));
+    TRY(place_import(&place, spec->location));
     if (*place.directory)
-        return st_fail(CBT_E_INVALID, "embedded objects go in the storage's own directory");
-    ST_TRY(site_acquire_at(storage, &place, &stack->site));
+        return fail(CBT_E_INVALID, "embedded objects go in the storage's own directory");
+    TRY(site_acquire_at(storage, &place, &stack->site));
     stack->recipe.site = stack->site->record.guid;
     uint32_t object_size = stack->site->record.place.object_size;
     if (stack->recipe.block_size > object_size)
-        return st_fail(CBT_E_INVALID, "the storage block size is above the object size, %u",
-                       object_size);
+        return fail(CBT_E_INVALID, "the storage block size is above the object size, %u",
+                    object_size);
     return 0;
 }
 
@@ -109,7 +109,7 @@ static int add_blocks(struct stack *stack, const cbt_storage_spec *spec)
 {
     uint64_t template_size = 0;
     if (stack->template_device)
-        ST_TRY(cbt_device_get_size(stack->template_device, &template_size));
+        TRY(cbt_device_get_size(stack->template_device, &template_size));
     return blocks_add_volume(stack->site->blocks, spec->size ? spec->size : template_size,
                              template_size, &stack->recipe.number);
 }
@@ -119,24 +119,24 @@ static int prepare(cbt_storage *storage, struct stack *stack, const char *name,
 {
     struct probe probe = {.name = stack->name};
     if (!name || !*name)
-        return st_fail(CBT_E_INVALID, "its name is empty");
-    ST_TRY(st_copy_text(stack->name, sizeof stack->name, name, "name"));
-    ST_TRY(draft_recipe(&stack->recipe, spec));
-    ST_TRY(storage_undo_create(storage));
-    ST_TRY(cbt_volume_list(storage->store, note_if_named, &probe));
+        return fail(CBT_E_INVALID, "its name is empty");
+    TRY(st_copy_text(stack->name, sizeof stack->name, name, "name"));
+    TRY(draft_recipe(&stack->recipe, spec));
+    TRY(storage_undo_create(storage));
+    TRY(cbt_volume_list(storage->store, note_if_named, &probe));
     if (probe.exists)
-        return st_fail(CBT_E_EXISTS, "the store has a volume of that name");
-    ST_TRY(template_open(storage, stack, 0));
+        return fail(CBT_E_EXISTS, "the store has a volume of that name");
+    TRY(template_open(storage, stack, 0));
     return recipe_has_site(&stack->recipe) ? choose_site(storage, stack, spec) : 0;
 }
 
 static int build(cbt_storage *storage, struct stack *stack, const cbt_storage_spec *spec)
 {
-    ST_TRY(template_hold(stack));
+    TRY(template_hold(stack));
     if (recipe_has_blocks(&stack->recipe))
-        ST_TRY(add_blocks(stack, spec));
-    ST_TRY(cbt_attribute_set(storage->store, NULL, CREATING_KEY, stack->name, strlen(stack->name)));
-    ST_TRY(stack_assemble(storage, stack, true, spec->device, spec->volume_options));
+        TRY(add_blocks(stack, spec));
+    TRY(cbt_attribute_set(storage->store, NULL, CREATING_KEY, stack->name, strlen(stack->name)));
+    TRY(stack_assemble(storage, stack, true, spec->device, spec->volume_options));
     return recipe_save(storage->store, stack->name, &stack->recipe);
 }
 
@@ -158,21 +158,21 @@ static void abandon(cbt_storage *storage, struct stack *stack, int failure)
 static int create(cbt_storage *storage, const char *name, const cbt_storage_spec *given,
                   cbt_volume **volume)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     cbt_storage_spec spec;
-    ST_TRY(st_import(&spec, sizeof spec, given, "cbt_storage_spec"));
+    TRY(struct_read(&spec, sizeof spec, given, "cbt_storage_spec"));
     struct stack *stack = calloc(1, sizeof *stack);
     if (!stack)
-        return st_no_memory();
-    st_note(&outcome, prepare(storage, stack, name, &spec));
+        return fail_memory();
+    error_note(&outcome, prepare(storage, stack, name, &spec));
     if (outcome.code) {
         stack_free(storage, stack);
-        return st_conclude(&outcome);
+        return error_restore(&outcome);
     }
-    st_note(&outcome, build(storage, stack, &spec));
+    error_note(&outcome, build(storage, stack, &spec));
     if (outcome.code) {
         abandon(storage, stack, outcome.code);
-        return st_conclude(&outcome);
+        return error_restore(&outcome);
     }
     /* The volume is whole now. If the note stays, the next open finds nothing to undo. */
     cbt_attribute_set(storage->store, NULL, CREATING_KEY, NULL, 0);
@@ -186,9 +186,9 @@ static int create(cbt_storage *storage, const char *name, const cbt_storage_spec
 int cbt_storage_create(cbt_storage *storage, const char *name, const cbt_storage_spec *spec,
                        cbt_volume **volume)
 {
-    ST_TRY(storage_enter(storage));
+    TRY(storage_enter(storage));
     int rc = storage_leave(storage, create(storage, name, spec, volume));
-    return rc ? st_wrap(rc, "cannot create volume '%.255s'", name ? name : "") : 0;
+    return rc ? fail_within(rc, "cannot create volume '%.255s'", name ? name : "") : 0;
 }
 
 static int remove_volume(cbt_storage *storage, const char *name)
@@ -197,15 +197,16 @@ static int remove_volume(cbt_storage *storage, const char *name)
     int rc = recipe_load(storage->store, name, &recipe);
     if (rc && rc != CBT_E_NOT_FOUND)
         return rc;
-    ST_TRY(cbt_volume_remove(storage->store, name));
+    TRY(cbt_volume_remove(storage->store, name));
     if (rc)
         return 0;
     rc = storage_clear_remains(storage, &recipe);
-    return rc ? st_wrap(rc, "volume '%s' is removed, and collection will free the rest", name) : 0;
+    return rc ? fail_within(rc, "volume '%s' is removed, and collection will free the rest", name)
+              : 0;
 }
 
 int cbt_storage_remove(cbt_storage *storage, const char *name)
 {
-    ST_TRY(storage_enter(storage));
+    TRY(storage_enter(storage));
     return storage_leave(storage, remove_volume(storage, name));
 }

@@ -39,7 +39,7 @@ static int load(cbt_store *store, const char *volume, const char *key,
     size_t length = 0;
     void *bytes = malloc(CBT_ATTRIBUTE_MAX);
     int rc = bytes ? cbt_attribute_get(store, volume, key, bytes, CBT_ATTRIBUTE_MAX, &length)
-                   : st_no_memory();
+                   : fail_memory();
     if (!rc)
         rc = document_decode(type, value, bytes, length, volume ? volume : key);
     free(bytes);
@@ -52,7 +52,7 @@ static int save(cbt_store *store, const char *volume, const char *key,
     void *bytes = malloc(DOCUMENT_MAX);
     int rc = bytes ? cbt_attribute_set(store, volume, key, bytes,
                                        document_encode(type, value, bytes, DOCUMENT_MAX))
-                   : st_no_memory();
+                   : fail_memory();
     free(bytes);
     return rc;
 }
@@ -61,10 +61,10 @@ int recipe_load(cbt_store *store, const char *name, struct recipe *recipe)
 {
     memset(recipe, 0, sizeof *recipe);
     if (!name)
-        return st_fail(CBT_E_INVALID, "the volume's name is NULL");
+        return fail(CBT_E_INVALID, "the volume's name is NULL");
     int rc = load(store, name, RECIPE_KEY, &recipe_type, recipe);
     if (rc == CBT_E_NOT_FOUND)
-        return st_fail(rc, "the store has no volume '%s' that libcbt-storage made", name);
+        return fail(rc, "the store has no volume '%s' that libcbt-storage made", name);
     return rc;
 }
 
@@ -73,30 +73,30 @@ int recipe_save(cbt_store *store, const char *name, const struct recipe *recipe)
     return save(store, name, RECIPE_KEY, &recipe_type, recipe);
 }
 
-static const char *site_key(char key[ST_NAME_SIZE], const cbt_guid *guid)
+static const char *site_key(char key[NAME_SIZE], const cbt_guid *guid)
 {
     char text[CBT_GUID_TEXT_SIZE];
     cbt_guid_format(guid, text);
-    snprintf(key, ST_NAME_SIZE, SITE_KEY "%s", text);
+    snprintf(key, NAME_SIZE, SITE_KEY "%s", text);
     return key;
 }
 
 int site_record_load(cbt_store *store, const cbt_guid *guid, struct site_record *record)
 {
-    char key[ST_NAME_SIZE];
+    char key[NAME_SIZE];
     int rc = load(store, NULL, site_key(key, guid), &site_record_type, record);
-    return rc == CBT_E_NOT_FOUND ? st_fail(CBT_E_CORRUPT, "the store has lost '%s'", key) : rc;
+    return rc == CBT_E_NOT_FOUND ? fail(CBT_E_CORRUPT, "the store has lost '%s'", key) : rc;
 }
 
 int site_record_save(cbt_store *store, const struct site_record *record)
 {
-    char key[ST_NAME_SIZE];
+    char key[NAME_SIZE];
     return save(store, NULL, site_key(key, &record->guid), &site_record_type, record);
 }
 
 int site_record_remove(cbt_store *store, const cbt_guid *guid)
 {
-    char key[ST_NAME_SIZE];
+    char key[NAME_SIZE];
     return cbt_attribute_set(store, NULL, site_key(key, guid), NULL, 0);
 }
 
@@ -107,11 +107,11 @@ static int add_if_site(void *guids, const char *key, const void *value, size_t l
     (void)length;
     if (strncmp(key, SITE_KEY, strlen(SITE_KEY)) != 0)
         return 0;
-    ST_TRY(cbt_guid_parse(key + strlen(SITE_KEY), &guid));
-    return st_list_add(guids, &guid, sizeof guid);
+    TRY(cbt_guid_parse(key + strlen(SITE_KEY), &guid));
+    return array_append(guids, sizeof guid, &guid);
 }
 
-int site_record_list(cbt_store *store, struct st_list *guids)
+int site_record_list(cbt_store *store, struct array *guids)
 {
     return cbt_attribute_list(store, NULL, add_if_site, guids);
 }

@@ -45,6 +45,6 @@ int site_record_load(cbt_store *store, const cbt_guid *guid, struct site_record 
 int site_record_save(cbt_store *store, const struct site_record *record);
 int site_record_remove(cbt_store *store, const cbt_guid *guid);
 /* Adds the GUID of each to a list. */
-int site_record_list(cbt_store *store, struct st_list *guids);
+int site_record_list(cbt_store *store, struct array *guids);
 
 #endif

@@ -13,13 +13,13 @@ static int claim_directory(cbt_storage *storage, bool create)
     if (storage->directory_fd >= 0)
         return 0;
     if (create)
-        ST_TRY(st_make_directory(storage->directory));
+        TRY(st_make_directory(storage->directory));
     int rc = st_open(AT_FDCWD, storage->directory, O_RDONLY | O_DIRECTORY, &fd);
     if (rc)
-        return rc == CBT_E_NOT_FOUND ? st_wrap(CBT_E_CORRUPT, "the storage is lost") : rc;
+        return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_CORRUPT, "the storage is lost") : rc;
     if (flock(fd, LOCK_EX | LOCK_NB)) {
-        rc = st_fail_errno(errno == EWOULDBLOCK ? EBUSY : errno, "cannot lock '%s'",
-                           storage->directory);
+        rc = fail_errno(errno == EWOULDBLOCK ? EBUSY : errno, "cannot lock '%s'",
+                        storage->directory);
         close(fd);
         return rc;
     }
@@ -38,15 +38,15 @@ static int site_free(struct site *site)
 static int connect_site(cbt_storage *storage, struct site *site, bool create)
 {
     const struct place *place = &site->record.place;
-    ST_TRY(claim_directory(storage, create));
-    ST_TRY(objects_open(place, storage->directory, &site->objects));
+    TRY(claim_directory(storage, create));
+    TRY(objects_open(place, storage->directory, &site->objects));
     struct blocks_config config = {.objects = site->objects,
                                    .directory = storage->directory,
                                    .site = site->record.guid,
                                    .object_size = place->object_size,
                                    .depth = place->depth,
                                    .cache_size = storage->options.cache_size};
-    ST_TRY(blocks_open(&config, create, &site->blocks));
+    TRY(blocks_open(&config, create, &site->blocks));
     return create ? site_record_save(storage->store, &site->record) : 0;
 }
 
@@ -54,19 +54,19 @@ static int connect_site(cbt_storage *storage, struct site *site, bool create)
 static int open_site(cbt_storage *storage, const cbt_guid *guid, const struct place *place,
                      struct site **result)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     struct site *site = calloc(1, sizeof *site);
     if (!site)
-        return st_no_memory();
+        return fail_memory();
     if (place)
         site->record = (struct site_record){*guid, *place};
     else
-        st_note(&outcome, site_record_load(storage->store, guid, &site->record));
+        error_note(&outcome, site_record_load(storage->store, guid, &site->record));
     if (!outcome.code)
-        st_note(&outcome, connect_site(storage, site, place != NULL));
+        error_note(&outcome, connect_site(storage, site, place != NULL));
     if (outcome.code) {
         site_free(site);
-        return st_conclude(&outcome);
+        return error_restore(&outcome);
     }
     site->users = 1;
     site->next = storage->sites;
@@ -77,7 +77,7 @@ static int open_site(cbt_storage *storage, const cbt_guid *guid, const struct pl
 int site_acquire(cbt_storage *storage, const cbt_guid *guid, struct site **site)
 {
     for (struct site *open = storage->sites; open; open = open->next) {
-        if (st_guid_equal(&open->record.guid, guid)) {
+        if (guid_equal(&open->record.guid, guid)) {
             open->users++;
             *site = open;
             return 0;
@@ -88,7 +88,7 @@ int site_acquire(cbt_storage *storage, const cbt_guid *guid, struct site **site)
 
 int site_acquire_at(cbt_storage *storage, const struct place *place, struct site **site)
 {
-    struct st_list guids = {0};
+    struct array guids = {0};
     struct site_record record;
     bool found = false;
     int rc = site_record_list(storage->store, &guids);
@@ -97,10 +97,10 @@ int site_acquire_at(cbt_storage *storage, const struct place *place, struct site
         found = !rc && place_same(&record.place, place);
     }
     free(guids.items);
-    ST_TRY(rc);
+    TRY(rc);
     if (found)
         return site_acquire(storage, &record.guid, site);
-    ST_TRY(st_guid_new(&record.guid));
+    TRY(guid_generate(&record.guid));
     return open_site(storage, &record.guid, place, site);
 }
 

@@ -23,7 +23,7 @@ static int open_object_device(cbt_storage *storage, struct stack *stack)
 {
     const struct recipe *recipe = &stack->recipe;
     cbt_store_stats stats = {.struct_size = sizeof stats};
-    ST_TRY(cbt_store_get_stats(storage->store, &stats));
+    TRY(cbt_store_get_stats(storage->store, &stats));
     struct volume_label label = {.kind = recipe->kind,
                                  .number = recipe->number,
                                  .block_size = recipe->block_size,
@@ -37,8 +37,8 @@ static int open_object_device(cbt_storage *storage, struct stack *stack)
 static int open_base(cbt_storage *storage, struct stack *stack, cbt_device *device)
 {
     if ((stack->recipe.kind == CBT_STORAGE_DEVICE) != (device != NULL))
-        return st_fail(CBT_E_INVALID, "volume '%s' %s a device from the host", stack->name,
-                       device ? "does not take" : "needs");
+        return fail(CBT_E_INVALID, "volume '%s' %s a device from the host", stack->name,
+                    device ? "does not take" : "needs");
     if (stack->recipe.kind == CBT_STORAGE_IMAGE)
         return cbt_device_open_file(stack->recipe.image, 0, &stack->device);
     if (!device)
@@ -59,7 +59,7 @@ static int add_log(cbt_storage *storage, struct stack *stack, bool create)
     volume_prefix(config.prefix, &site->guid, &stack->recipe.guid, TLOG_KIND);
     int rc = tlog_open(&config, create, stack->device, &stack->log, &logged);
     if (rc)
-        return st_wrap(rc, "the log of volume '%s'", stack->name);
+        return fail_within(rc, "the log of volume '%s'", stack->name);
     cbt_device_close(stack->device);
     stack->device = logged;
     return 0;
@@ -69,15 +69,15 @@ int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_d
                    const cbt_volume_options *options)
 {
     cbt_volume_options own;
-    ST_TRY(st_import(&own, sizeof own, options, "cbt_volume_options"));
+    TRY(struct_read(&own, sizeof own, options, "cbt_volume_options"));
     own.struct_size = sizeof own;
     own.flags |= create ? CBT_VOLUME_EXCLUSIVE : CBT_VOLUME_EXISTING;
     if (create && recipe_has_blocks(&stack->recipe))
         own.flags |= CBT_VOLUME_EMPTY;
-    ST_TRY(open_base(storage, stack, device));
+    TRY(open_base(storage, stack, device));
     if (stack->recipe.flags & CBT_STORAGE_LOG)
-        ST_TRY(add_log(storage, stack, create));
-    ST_TRY(cbt_volume_open(storage->store, stack->name, stack->device, &own, &stack->volume));
+        TRY(add_log(storage, stack, create));
+    TRY(cbt_volume_open(storage->store, stack->name, stack->device, &own, &stack->volume));
     stack->users = 1;
     pthread_mutex_lock(&storage->stacks_lock);
     stack->next = storage->stacks;
@@ -86,73 +86,73 @@ int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_d
     if (!stack->log)
         return 0;
     cbt_volume_info info = {.struct_size = sizeof info};
-    ST_TRY(cbt_volume_get_info(stack->volume, &info));
+    TRY(cbt_volume_get_info(stack->volume, &info));
     return tlog_adopt_size(stack->log, info.commit_id);
 }
 
 int stack_free(cbt_storage *storage, struct stack *stack)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     cbt_device_close(stack->device);
-    st_note(&outcome, template_close(storage, stack));
-    st_note(&outcome, site_release(storage, stack->site));
+    error_note(&outcome, template_close(storage, stack));
+    error_note(&outcome, site_release(storage, stack->site));
     free(stack);
-    return st_conclude(&outcome);
+    return error_restore(&outcome);
 }
 
 static int reopen(cbt_storage *storage, struct stack *stack,
                   const cbt_storage_open_options *options)
 {
     struct recipe *recipe = &stack->recipe;
-    ST_TRY(recipe_load(storage->store, stack->name, recipe));
+    TRY(recipe_load(storage->store, stack->name, recipe));
     if (options->image && recipe->kind != CBT_STORAGE_IMAGE)
-        return st_fail(CBT_E_INVALID, "volume '%s' is not kept in an image", stack->name);
+        return fail(CBT_E_INVALID, "volume '%s' is not kept in an image", stack->name);
     if (options->image)
-        ST_TRY(st_copy_path(recipe->image, options->image, "image's path"));
+        TRY(st_copy_path(recipe->image, options->image, "image's path"));
     if (recipe_has_site(recipe))
-        ST_TRY(site_acquire(storage, &recipe->site, &stack->site));
+        TRY(site_acquire(storage, &recipe->site, &stack->site));
     int rc = template_open(storage, stack, options->flags);
     if (rc && !(options->flags & CBT_STORAGE_TEMPLATE_OPTIONAL))
-        return st_wrap(rc, "volume '%s'", stack->name);
-    ST_TRY(stack_assemble(storage, stack, false, options->device, options->volume_options));
+        return fail_within(rc, "volume '%s'", stack->name);
+    TRY(stack_assemble(storage, stack, false, options->device, options->volume_options));
     return options->image ? recipe_save(storage->store, stack->name, recipe) : 0;
 }
 
 int stack_acquire(cbt_storage *storage, const char *name, const cbt_storage_open_options *options,
                   struct stack **result)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     struct stack *stack = stack_find(storage, name);
     if (stack) {
         if (options->image)
-            return st_fail(CBT_E_BUSY, "volume '%s' is open, so its image cannot move", name);
+            return fail(CBT_E_BUSY, "volume '%s' is open, so its image cannot move", name);
         stack->users++;
         *result = stack;
         return 0;
     }
     stack = calloc(1, sizeof *stack);
     if (!stack)
-        return st_no_memory();
-    st_note(&outcome, st_copy_text(stack->name, sizeof stack->name, name, "volume's name"));
+        return fail_memory();
+    error_note(&outcome, st_copy_text(stack->name, sizeof stack->name, name, "volume's name"));
     if (!outcome.code)
-        st_note(&outcome, reopen(storage, stack, options));
+        error_note(&outcome, reopen(storage, stack, options));
     if (!outcome.code)
         *result = stack;
     else if (stack->volume)
         stack_release(storage, stack);
     else
         stack_free(storage, stack);
-    return st_conclude(&outcome);
+    return error_restore(&outcome);
 }
 
 int stack_release(cbt_storage *storage, struct stack *stack)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     if (stack->users > 1) {
         stack->users--;
         return 0;
     }
-    st_note(&outcome, cbt_volume_close(stack->volume));
+    error_note(&outcome, cbt_volume_close(stack->volume));
     if (outcome.code == CBT_E_BUSY)
         return outcome.code;
     pthread_mutex_lock(&storage->stacks_lock);
@@ -163,8 +163,8 @@ int stack_release(cbt_storage *storage, struct stack *stack)
     pthread_mutex_unlock(&storage->stacks_lock);
     int rc = stack_free(storage, stack);
     /* CBT_E_BUSY would say that this volume is still open. */
-    st_note(&outcome, rc == CBT_E_BUSY ? 0 : rc);
-    return st_conclude(&outcome);
+    error_note(&outcome, rc == CBT_E_BUSY ? 0 : rc);
+    return error_restore(&outcome);
 }
 
 static int open_for_host(cbt_storage *storage, const char *name,
@@ -172,11 +172,11 @@ static int open_for_host(cbt_storage *storage, const char *name,
 {
     cbt_storage_open_options own;
     struct stack *stack;
-    ST_TRY(st_import(&own, sizeof own, options, "cbt_storage_open_options"));
-    ST_TRY(st_check_flags(own.flags, CBT_STORAGE_TEMPLATE_OPTIONAL, "cbt_storage_open_options"));
+    TRY(struct_read(&own, sizeof own, options, "cbt_storage_open_options"));
+    TRY(flags_check(own.flags, CBT_STORAGE_TEMPLATE_OPTIONAL, "cbt_storage_open_options"));
     if (!name || !volume)
-        return st_fail(CBT_E_INVALID, "the volume's name or its result is NULL");
-    ST_TRY(stack_acquire(storage, name, &own, &stack));
+        return fail(CBT_E_INVALID, "the volume's name or its result is NULL");
+    TRY(stack_acquire(storage, name, &own, &stack));
     stack->host_opens++;
     *volume = stack->volume;
     return 0;
@@ -185,7 +185,7 @@ static int open_for_host(cbt_storage *storage, const char *name,
 int cbt_storage_open_volume(cbt_storage *storage, const char *name,
                             const cbt_storage_open_options *options, cbt_volume **volume)
 {
-    ST_TRY(storage_enter(storage));
+    TRY(storage_enter(storage));
     return storage_leave(storage, open_for_host(storage, name, options, volume));
 }
 
@@ -193,7 +193,7 @@ static int close_for_host(cbt_storage *storage, cbt_volume *volume)
 {
     struct stack *stack = stack_of(storage, volume);
     if (!stack || !stack->host_opens)
-        return st_fail(CBT_E_INVALID, "that volume was not opened through this storage");
+        return fail(CBT_E_INVALID, "that volume was not opened through this storage");
     stack->host_opens--;
     int rc = stack_release(storage, stack);
     if (rc == CBT_E_BUSY)
@@ -205,6 +205,6 @@ int cbt_storage_close_volume(cbt_storage *storage, cbt_volume *volume)
 {
     if (!volume)
         return 0;
-    ST_TRY(storage_enter(storage));
+    TRY(storage_enter(storage));
     return storage_leave(storage, close_for_host(storage, volume));
 }

@@ -29,7 +29,7 @@ struct stack {
     struct stack *next;
     unsigned users;      /* the host's opens and the loans */
     unsigned host_opens; /* so that a surplus close cannot take a template away */
-    char name[ST_NAME_SIZE];
+    char name[NAME_SIZE];
     struct recipe recipe;
     struct site *site;
     struct loan template_loan;
@@ -60,8 +60,8 @@ struct cbt_storage {
 int storage_enter(cbt_storage *storage);
 int storage_leave(cbt_storage *storage, int code);
 int storage_check(const cbt_storage *storage);
-/* Adds the name of each of the store's volumes to a list, in ST_NAME_SIZE bytes. */
-int storage_list_names(cbt_storage *storage, struct st_list *names);
+/* Adds the name of each of the store's volumes to a list, in NAME_SIZE bytes. */
+int storage_list_names(cbt_storage *storage, struct array *names);
 
 /* site.c */
 int site_acquire(cbt_storage *storage, const cbt_guid *guid, struct site **site);
@@ -90,7 +90,7 @@ int template_hold(struct stack *stack);
 /* How a host that has only the pool can reach the template. */
 void template_describe(cbt_storage *storage, const struct stack *stack, struct volume_label *label);
 /* Releases the holds on a volume's checkpoints that belong to none of the GUIDs in `living`. */
-int template_release_holds(cbt_storage *storage, const char *name, const struct st_list *living);
+int template_release_holds(cbt_storage *storage, const char *name, const struct array *living);
 
 /* collect.c: finishes the removal of a volume that the store no longer has. */
 int storage_clear_remains(cbt_storage *storage, const struct recipe *recipe);

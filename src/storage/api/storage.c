@@ -3,22 +3,22 @@
 
 #include <unistd.h>
 
-#define CACHE_SIZE_MIN ST_MIB
-#define CACHE_SIZE_MAX (16384 * ST_MIB)
+#define CACHE_SIZE_MIN MIB
+#define CACHE_SIZE_MAX (16384 * MIB)
 
 int storage_check(const cbt_storage *storage)
 {
     if (!storage)
-        return st_fail(CBT_E_INVALID, "the storage is NULL");
+        return fail(CBT_E_INVALID, "the storage is NULL");
     if (storage->owner != getpid())
-        return st_fail(CBT_E_FORKED, "the storage '%s' belongs to the parent process",
-                       storage->directory);
+        return fail(CBT_E_FORKED, "the storage '%s' belongs to the parent process",
+                    storage->directory);
     return 0;
 }
 
 int storage_enter(cbt_storage *storage)
 {
-    ST_TRY(storage_check(storage));
+    TRY(storage_check(storage));
     pthread_mutex_lock(&storage->lock);
     return 0;
 }
@@ -31,10 +31,10 @@ int storage_leave(cbt_storage *storage, int code)
 
 static int add_name(void *names, const cbt_volume_info *info)
 {
-    return st_list_add(names, info->name, ST_NAME_SIZE);
+    return array_append(names, NAME_SIZE, info->name);
 }
 
-int storage_list_names(cbt_storage *storage, struct st_list *names)
+int storage_list_names(cbt_storage *storage, struct array *names)
 {
     return cbt_volume_list(storage->store, add_name, names);
 }
@@ -42,13 +42,13 @@ int storage_list_names(cbt_storage *storage, struct st_list *names)
 static int configure(cbt_storage *storage, const char *directory, const cbt_storage_options *given)
 {
     cbt_storage_options *options = &storage->options;
-    ST_TRY(st_import(options, sizeof *options, given, "cbt_storage_options"));
-    ST_TRY(st_check_flags(options->flags, 0, "cbt_storage_options"));
+    TRY(struct_read(options, sizeof *options, given, "cbt_storage_options"));
+    TRY(flags_check(options->flags, 0, "cbt_storage_options"));
     if (!options->cache_size)
         options->cache_size = CACHE_SIZE_DEFAULT;
     if (options->cache_size < CACHE_SIZE_MIN || options->cache_size > CACHE_SIZE_MAX)
-        return st_fail(CBT_E_INVALID, "the cache size must be from 1 MiB to 16 GiB");
-    ST_TRY(st_copy_path(storage->directory, directory, "storage's directory"));
+        return fail(CBT_E_INVALID, "the cache size must be from 1 MiB to 16 GiB");
+    TRY(st_copy_path(storage->directory, directory, "storage's directory"));
     return storage_undo_create(storage);
 }
 
@@ -57,10 +57,10 @@ int cbt_storage_open(cbt_store *store, const char *directory, const cbt_storage_
 {
     pthread_mutexattr_t recursive;
     if (!store || !directory || !*directory || !storage)
-        return st_fail(CBT_E_INVALID, "a storage needs a store, a directory and a result");
+        return fail(CBT_E_INVALID, "a storage needs a store, a directory and a result");
     cbt_storage *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->store = store;
     self->owner = getpid();
     self->directory_fd = -1;
@@ -82,9 +82,9 @@ int cbt_storage_close(cbt_storage *storage)
 {
     if (!storage)
         return 0;
-    ST_TRY(storage_check(storage));
+    TRY(storage_check(storage));
     if (storage->stacks)
-        return st_fail(CBT_E_BUSY, "volume '%s' is still open", storage->stacks->name);
+        return fail(CBT_E_BUSY, "volume '%s' is still open", storage->stacks->name);
     if (storage->directory_fd >= 0)
         close(storage->directory_fd);
     pthread_mutex_destroy(&storage->lock);
@@ -97,10 +97,10 @@ int cbt_storage_get_info(cbt_storage *storage, const char *name, cbt_storage_inf
 {
     struct recipe recipe;
     struct site_record site = {0};
-    ST_TRY(storage_check(storage));
-    ST_TRY(recipe_load(storage->store, name, &recipe));
+    TRY(storage_check(storage));
+    TRY(recipe_load(storage->store, name, &recipe));
     if (recipe_has_site(&recipe))
-        ST_TRY(site_record_load(storage->store, &recipe.site, &site));
+        TRY(site_record_load(storage->store, &recipe.site, &site));
     cbt_storage_info own = {.flags = recipe.flags,
                             .kind = recipe.kind,
                             .storage_block_size = recipe.block_size,
@@ -118,28 +118,28 @@ int cbt_storage_list_checkpoints(const cbt_storage_location *location,
 {
     struct place place;
     if (!visit)
-        return st_fail(CBT_E_INVALID, "the callback is NULL");
-    ST_TRY(place_import(&place, location));
+        return fail(CBT_E_INVALID, "the callback is NULL");
+    TRY(place_import(&place, location));
     return pool_list_checkpoints(&place, visit, user);
 }
 
 int cbt_storage_open_checkpoint(const cbt_storage_source *source, cbt_device **device)
 {
     struct origin origin;
-    ST_TRY(origin_import(&origin, source));
+    TRY(origin_import(&origin, source));
     if (origin.kind != ORIGIN_POOL || !device)
-        return st_fail(CBT_E_INVALID, "it takes a source with a location, and a result");
+        return fail(CBT_E_INVALID, "it takes a source with a location, and a result");
     return pool_open_checkpoint(&origin, device);
 }
 
 static int find_log(cbt_storage *storage, const cbt_volume *volume, struct tlog **log)
 {
-    ST_TRY(storage_check(storage));
+    TRY(storage_check(storage));
     const struct stack *stack = stack_of(storage, volume);
     if (!volume)
-        return st_fail(CBT_E_INVALID, "the volume is NULL");
+        return fail(CBT_E_INVALID, "the volume is NULL");
     if (!stack || !stack->log)
-        return st_fail(CBT_E_UNSUPPORTED, "the volume has no transaction log");
+        return fail(CBT_E_UNSUPPORTED, "the volume has no transaction log");
     *log = stack->log;
     return 0;
 }
@@ -148,7 +148,7 @@ int cbt_log_get_info(cbt_storage *storage, cbt_volume *volume, cbt_log_info *inf
 {
     struct tlog *log;
     cbt_log_info own;
-    ST_TRY(find_log(storage, volume, &log));
+    TRY(find_log(storage, volume, &log));
     tlog_get_info(log, &own);
     return st_export(info, &own, sizeof own, "cbt_log_info");
 }
@@ -157,9 +157,9 @@ int cbt_log_list(cbt_storage *storage, cbt_volume *volume, uint64_t sequence, cb
                  void *user)
 {
     struct tlog *log;
-    ST_TRY(find_log(storage, volume, &log));
+    TRY(find_log(storage, volume, &log));
     if (!visit)
-        return st_fail(CBT_E_INVALID, "the callback is NULL");
+        return fail(CBT_E_INVALID, "the callback is NULL");
     return tlog_list(log, sequence, visit, user);
 }
 
@@ -167,10 +167,10 @@ int cbt_log_trim(cbt_storage *storage, cbt_volume *volume, const char *id, int64
 {
     cbt_checkpoint_info checkpoint = {.struct_size = sizeof checkpoint};
     struct tlog *log;
-    ST_TRY(find_log(storage, volume, &log));
+    TRY(find_log(storage, volume, &log));
     if (!id)
         return tlog_trim(log, UINT64_MAX, before_ns);
-    ST_TRY(cbt_checkpoint_get_info(volume, id, &checkpoint));
+    TRY(cbt_checkpoint_get_info(volume, id, &checkpoint));
     return tlog_trim(log, checkpoint.commit_id, INT64_MAX);
 }
 
@@ -179,10 +179,10 @@ int cbt_log_restore(cbt_storage *storage, cbt_volume *volume,
 {
     cbt_log_restore_options own;
     struct tlog *log;
-    ST_TRY(find_log(storage, volume, &log));
+    TRY(find_log(storage, volume, &log));
     if (!options)
-        return st_fail(CBT_E_INVALID, "a restore needs options, to say how far to go");
-    ST_TRY(st_import(&own, sizeof own, options, "cbt_log_restore_options"));
-    ST_TRY(st_check_flags(own.flags, CBT_RESTORE_BY_TIME, "cbt_log_restore_options"));
+        return fail(CBT_E_INVALID, "a restore needs options, to say how far to go");
+    TRY(struct_read(&own, sizeof own, options, "cbt_log_restore_options"));
+    TRY(flags_check(own.flags, CBT_RESTORE_BY_TIME, "cbt_log_restore_options"));
     return tlog_restore(log, volume, &own);
 }

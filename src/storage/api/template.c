@@ -11,12 +11,12 @@ static int borrow(cbt_storage *storage, const char *name, uint32_t flags, struct
     const cbt_storage_options *host = &storage->options;
     cbt_storage_open_options options = {.flags = flags};
     struct recipe *recipe = malloc(sizeof *recipe);
-    int rc = recipe ? recipe_load(storage->store, name, recipe) : st_no_memory();
+    int rc = recipe ? recipe_load(storage->store, name, recipe) : fail_memory();
     free(recipe);
     if (rc == CBT_E_NOT_FOUND && host->borrow_volume)
         return host->borrow_volume(host->user, name, &loan->volume);
-    ST_TRY(rc);
-    ST_TRY(stack_acquire(storage, name, &options, &loan->stack));
+    TRY(rc);
+    TRY(stack_acquire(storage, name, &options, &loan->stack));
     loan->volume = loan->stack->volume;
     return 0;
 }
@@ -45,8 +45,8 @@ static int give_back(cbt_storage *storage, struct loan *loan)
 
 static int check_identity(struct origin *origin, const cbt_guid *found)
 {
-    if (!st_all_zero(&origin->guid, sizeof origin->guid) && !st_guid_equal(&origin->guid, found))
-        return st_fail(CBT_E_MISMATCH, "another checkpoint has taken its place");
+    if (!guid_is_none(&origin->guid) && !guid_equal(&origin->guid, found))
+        return fail(CBT_E_MISMATCH, "another checkpoint has taken its place");
     origin->guid = *found;
     return 0;
 }
@@ -56,15 +56,15 @@ static int open_in_store(cbt_storage *storage, struct stack *stack, uint32_t fla
     struct origin *origin = &stack->recipe.origin;
     cbt_checkpoint_info info = {.struct_size = sizeof info};
     if (storage->nesting == NESTING_MAX)
-        return st_fail(CBT_E_LIMIT, "templates are nested over %d deep", NESTING_MAX);
+        return fail(CBT_E_LIMIT, "templates are nested over %d deep", NESTING_MAX);
     storage->nesting++;
     int rc = borrow(storage, origin->volume, flags, &stack->template_loan);
     storage->nesting--;
-    ST_TRY(rc);
-    ST_TRY(cbt_checkpoint_get_info(stack->template_loan.volume, origin->id, &info));
-    ST_TRY(check_identity(origin, &info.guid));
+    TRY(rc);
+    TRY(cbt_checkpoint_get_info(stack->template_loan.volume, origin->id, &info));
+    TRY(check_identity(origin, &info.guid));
     if (info.type != CBT_CHECKPOINT_NORMAL || info.flags & CBT_CHECKPOINT_PARTIAL)
-        return st_fail(CBT_E_NO_DATA, "it does not keep all of its data");
+        return fail(CBT_E_NO_DATA, "it does not keep all of its data");
     return cbt_checkpoint_open_view(stack->template_loan.volume, origin->id, 0,
                                     &stack->template_device);
 }
@@ -75,8 +75,8 @@ static int open_external(cbt_storage *storage, struct stack *stack)
     struct origin *origin = &stack->recipe.origin;
     cbt_guid guid = {0};
     if (!host->open_external)
-        return st_fail(CBT_E_UNSUPPORTED, "this host cannot open external templates");
-    ST_TRY(host->open_external(host->user, origin->external, &guid, &stack->template_device));
+        return fail(CBT_E_UNSUPPORTED, "this host cannot open external templates");
+    TRY(host->open_external(host->user, origin->external, &guid, &stack->template_device));
     return check_identity(origin, &guid);
 }
 
@@ -90,7 +90,7 @@ int template_close(cbt_storage *storage, struct stack *stack)
 int template_open(cbt_storage *storage, struct stack *stack, uint32_t flags)
 {
     struct origin *origin = &stack->recipe.origin;
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     int rc = 0;
     if (origin->kind == ORIGIN_STORE)
         rc = open_in_store(storage, stack, flags);
@@ -98,16 +98,16 @@ int template_open(cbt_storage *storage, struct stack *stack, uint32_t flags)
         rc = pool_open_checkpoint(origin, &stack->template_device);
     else if (origin->kind == ORIGIN_EXTERNAL)
         rc = open_external(storage, stack);
-    st_note(&outcome, origin_blame(origin, rc));
+    error_note(&outcome, origin_blame(origin, rc));
     if (rc)
         template_close(storage, stack);
-    return st_conclude(&outcome);
+    return error_restore(&outcome);
 }
 
 int template_hold(struct stack *stack)
 {
     const struct origin *origin = &stack->recipe.origin;
-    char guid[CBT_GUID_TEXT_SIZE], name[ST_NAME_SIZE];
+    char guid[CBT_GUID_TEXT_SIZE], name[NAME_SIZE];
     if (origin->kind != ORIGIN_STORE)
         return 0;
     cbt_guid_format(&stack->recipe.guid, guid);
@@ -139,7 +139,7 @@ void template_describe(cbt_storage *storage, const struct stack *stack, struct v
 
 struct hold_sweep {
     cbt_volume *volume;
-    const struct st_list *living;
+    const struct array *living;
 };
 
 static int release_if_orphan(void *user, const cbt_hold_info *hold)
@@ -151,21 +151,21 @@ static int release_if_orphan(void *user, const cbt_hold_info *hold)
         cbt_guid_parse(hold->name + strlen(HOLD_PREFIX), &owner))
         return 0;
     for (size_t i = 0; i < sweep->living->count; i++)
-        if (st_guid_equal(&living[i], &owner))
+        if (guid_equal(&living[i], &owner))
             return 0;
     return cbt_hold_release(sweep->volume, hold->id, &hold->guid, hold->name);
 }
 
-int template_release_holds(cbt_storage *storage, const char *name, const struct st_list *living)
+int template_release_holds(cbt_storage *storage, const char *name, const struct array *living)
 {
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     struct loan loan = {0};
     int rc = borrow_for_holds(storage, name, &loan);
     /* It is gone, or the host has it open and lends nothing, so it cannot be a template. */
     if (rc)
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
-    st_note(&outcome, cbt_hold_list(loan.volume, release_if_orphan,
-                                    &(struct hold_sweep){loan.volume, living}));
-    st_note(&outcome, give_back(storage, &loan));
-    return st_conclude(&outcome);
+    error_note(&outcome, cbt_hold_list(loan.volume, release_if_orphan,
+                                       &(struct hold_sweep){loan.volume, living}));
+    error_note(&outcome, give_back(storage, &loan));
+    return error_restore(&outcome);
 }

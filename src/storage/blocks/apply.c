@@ -11,13 +11,13 @@ struct update {
 
 static int inconsistent(const struct blocks *blocks, const char *what)
 {
-    return st_fail(CBT_E_CORRUPT, "the index '%s' lacks %s", blocks->index_name, what);
+    return fail(CBT_E_CORRUPT, "the index '%s' lacks %s", blocks->index_name, what);
 }
 
 int blocks_get_shape(struct blocks *blocks, uint32_t volume, uint64_t commit_id,
                      struct shape *shape)
 {
-    ST_TRY(shape_find(blocks->index, volume, commit_id, shape));
+    TRY(shape_find(blocks->index, volume, commit_id, shape));
     return shape->volume ? 0 : inconsistent(blocks, "the volume at that commit id");
 }
 
@@ -33,7 +33,7 @@ static int store_shape(struct update *update)
 
 static int finish(struct update *update)
 {
-    ST_TRY(store_occupancy(update));
+    TRY(store_occupancy(update));
     return store_shape(update);
 }
 
@@ -41,8 +41,8 @@ static int select_segment(struct update *update, uint64_t segment)
 {
     if (update->occupancy.segment == segment)
         return 0;
-    ST_TRY(store_occupancy(update));
-    ST_TRY(occupancy_next(update->index, segment, &update->occupancy));
+    TRY(store_occupancy(update));
+    TRY(occupancy_next(update->index, segment, &update->occupancy));
     if (update->occupancy.segment != segment) {
         uint64_t table = segment_table_size(update->blocks->layout.object_size);
         update->occupancy = (struct occupancy){.segment = segment, .stored_bytes = table};
@@ -53,7 +53,7 @@ static int select_segment(struct update *update, uint64_t segment)
 
 static int add_live(struct update *update, uint64_t segment, int64_t bytes)
 {
-    ST_TRY(select_segment(update, segment));
+    TRY(select_segment(update, segment));
     update->occupancy.live_bytes += (uint64_t)bytes;
     update->blocks->summary.live_bytes += (uint64_t)bytes;
     return 0;
@@ -66,11 +66,11 @@ static int select_shape(struct update *update, const struct entry *entry,
     struct shape *shape = &update->shape;
     if (shape->volume && shape->volume == entry->volume && shape->commit_id == entry->commit_id)
         return 0;
-    ST_TRY(store_shape(update));
-    ST_TRY(blocks_get_shape(update->blocks, entry->volume, entry->commit_id, shape));
+    TRY(store_shape(update));
+    TRY(blocks_get_shape(update->blocks, entry->volume, entry->commit_id, shape));
     if (context && shape->commit_id != entry->commit_id &&
         cbt_context_is_garbage(context, shape->commit_id, entry->commit_id))
-        ST_TRY(shape_delete(update->index, shape));
+        TRY(shape_delete(update->index, shape));
     shape->commit_id = entry->commit_id;
     return 0;
 }
@@ -80,7 +80,7 @@ static int change_content(struct update *update, const uint8_t hash[HASH_SIZE], 
                           const struct item *item)
 {
     struct content before, after;
-    ST_TRY(content_get(update->index, hash, &before));
+    TRY(content_get(update->index, hash, &before));
     after = before;
     after.references += (uint64_t)(int64_t)gain;
     if (item && item->length) {
@@ -92,9 +92,9 @@ static int change_content(struct update *update, const uint8_t hash[HASH_SIZE], 
         return inconsistent(update->blocks, "the content of a block");
     if (!before.references || !after.references || before.segment != after.segment) {
         if (before.references)
-            ST_TRY(add_live(update, before.segment, -(int64_t)before.length));
+            TRY(add_live(update, before.segment, -(int64_t)before.length));
         if (after.references)
-            ST_TRY(add_live(update, after.segment, after.length));
+            TRY(add_live(update, after.segment, after.length));
     }
     return content_put(update->index, hash, &after);
 }
@@ -108,7 +108,7 @@ static int64_t weight(const struct version *version)
 static int release(struct update *update, const struct version *version)
 {
     if (version->entry.kind == ENTRY_DEDUP)
-        ST_TRY(change_content(update, version->entry.check, -1, NULL));
+        TRY(change_content(update, version->entry.check, -1, NULL));
     return add_live(update, version->segment, -weight(version));
 }
 
@@ -119,7 +119,7 @@ static int place_version(struct update *update, const struct entry *entry, const
         version.offset = item->offset;
         version.length = item->length;
     }
-    ST_TRY(add_live(update, version.segment, weight(&version)));
+    TRY(add_live(update, version.segment, weight(&version)));
     return version_put(update->index, &version);
 }
 
@@ -131,49 +131,49 @@ static int add_version(struct update *update, const struct entry *entry, const s
                        const cbt_context *context)
 {
     struct version old;
-    ST_TRY(version_find(update->index, entry->volume, entry->block, entry->commit_id, &old));
-    ST_TRY(select_shape(update, entry, context));
+    TRY(version_find(update->index, entry->volume, entry->block, entry->commit_id, &old));
+    TRY(select_shape(update, entry, context));
     update->shape.digest += entry_digest(entry) - entry_digest(&old.entry);
-    ST_TRY(place_version(update, entry, item));
+    TRY(place_version(update, entry, item));
     if (entry->kind == ENTRY_DEDUP)
-        ST_TRY(change_content(update, entry->check, 1, item));
+        TRY(change_content(update, entry->check, 1, item));
     if (old.entry.kind == ENTRY_NONE)
         return 0;
     if (old.entry.commit_id == entry->commit_id)
         return release(update, &old);
     if (!context || !cbt_context_is_garbage(context, old.entry.commit_id, entry->commit_id))
         return history_set(update->index, entry->volume, entry->block, true);
-    ST_TRY(version_delete(update->index, &old));
+    TRY(version_delete(update->index, &old));
     return release(update, &old);
 }
 
 static int move_version(struct update *update, const struct entry *entry, const struct item *item)
 {
     struct version old;
-    ST_TRY(version_find(update->index, entry->volume, entry->block, entry->commit_id, &old));
+    TRY(version_find(update->index, entry->volume, entry->block, entry->commit_id, &old));
     if (old.entry.kind != entry->kind || old.entry.commit_id != entry->commit_id)
         return inconsistent(update->blocks, "a version that was moved");
-    ST_TRY(add_live(update, old.segment, -weight(&old)));
+    TRY(add_live(update, old.segment, -weight(&old)));
     if (entry->kind == ENTRY_DEDUP && item->length)
-        ST_TRY(change_content(update, entry->check, 0, item));
+        TRY(change_content(update, entry->check, 0, item));
     return place_version(update, entry, item);
 }
 
 static int apply(struct update *update, const struct item *item, const cbt_context *context)
 {
     struct entry entry;
-    ST_TRY(entry_decode(&entry, item));
-    ST_TRY(select_segment(update, item->at.segment));
+    TRY(entry_decode(&entry, item));
+    TRY(select_segment(update, item->at.segment));
     update->occupancy.stored_bytes += item->length;
     update->blocks->summary.stored_bytes += item->length;
     /* Replay costs time for an entry with no payload too. */
-    update->blocks->unindexed_bytes += st_max(item->length, 1024);
+    update->blocks->unindexed_bytes += MAX(item->length, 1024);
     if (entry.kind == ENTRY_CONTENT)
         return change_content(update, entry.check, 0, item);
     if (entry.kind != ENTRY_RESIZE)
         return entry.moved ? move_version(update, &entry, item)
                            : add_version(update, &entry, item, context);
-    ST_TRY(select_shape(update, &entry, context));
+    TRY(select_shape(update, &entry, context));
     update->shape.size = entry.size;
     update->shape.template_limit = entry.template_limit;
     return 0;
@@ -184,7 +184,7 @@ static int apply_all(struct blocks *blocks, const struct item *items, size_t cou
 {
     struct update update = {.blocks = blocks, .index = blocks->index};
     for (size_t i = 0; i < count; i++)
-        ST_TRY(apply(&update, &items[i], context));
+        TRY(apply(&update, &items[i], context));
     return finish(&update);
 }
 
@@ -206,7 +206,7 @@ int blocks_append(struct blocks *blocks, struct item *items, size_t count,
 int blocks_drop_version(struct blocks *blocks, const struct version *version)
 {
     struct update update = {.blocks = blocks, .index = blocks->index};
-    ST_TRY(version_delete(blocks->index, version));
-    ST_TRY(release(&update, version));
+    TRY(version_delete(blocks->index, version));
+    TRY(release(&update, version));
     return finish(&update);
 }

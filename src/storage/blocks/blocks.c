@@ -5,7 +5,7 @@
 #include <stdio.h>
 
 /* These bound the time that recovery takes, and the space that waits for a commit to be freed. */
-#define UNINDEXED_BYTES_MAX (256 * ST_MIB)
+#define UNINDEXED_BYTES_MAX (256 * MIB)
 #define DOOMED_MAX 16
 
 void site_prefix(char prefix[OBJECT_PREFIX_SIZE], const cbt_guid *site)
@@ -35,10 +35,10 @@ int blocks_new(const struct blocks_config *config, struct blocks **blocks)
 {
     /* This picks the fastest BLAKE2b that the processor can run. */
     if (sodium_init() < 0)
-        return st_fail(CBT_E_UNSUPPORTED, "libsodium cannot start");
+        return fail(CBT_E_UNSUPPORTED, "libsodium cannot start");
     struct blocks *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->objects = config->objects;
     self->site = config->site;
     self->layout = (struct spool_config){.objects = config->objects,
@@ -57,8 +57,8 @@ void blocks_free(struct blocks *blocks)
 {
     if (!blocks)
         return;
-    struct st_outcome cause = {0};
-    st_note(&cause, CBT_E_IO);
+    struct saved_error cause = {0};
+    error_note(&cause, CBT_E_IO);
     spool_close(blocks->spool);
     index_close(blocks->index);
     pthread_mutex_destroy(&blocks->reclaim_lock);
@@ -66,7 +66,7 @@ void blocks_free(struct blocks *blocks)
     free(blocks->doomed.items);
     free(blocks);
     /* The caller may be about to report an earlier failure. */
-    st_conclude(&cause);
+    error_restore(&cause);
 }
 
 static int replay_item(void *blocks, const struct item *item)
@@ -88,8 +88,8 @@ static int heal(struct blocks *blocks)
     blocks->reverts++;
     blocks->doomed.count = 0;
     blocks->unindexed_bytes = 0;
-    ST_TRY(index_revert(blocks->index));
-    ST_TRY(summary_get(blocks->index, &blocks->summary, blocks->index_name));
+    TRY(index_revert(blocks->index));
+    TRY(summary_get(blocks->index, &blocks->summary, blocks->index_name));
     return replay(blocks);
 }
 
@@ -120,7 +120,7 @@ int blocks_commit_locked(struct blocks *blocks)
     struct position end = spool_end(blocks->spool);
     if (!index_is_changed(blocks->index) && !position_before(blocks->summary.applied, end))
         return 0;
-    ST_TRY(spool_sync(blocks->spool));
+    TRY(spool_sync(blocks->spool));
     blocks->summary.applied = end;
     int rc = summary_put(blocks->index, &blocks->summary);
     if (!rc)
@@ -132,14 +132,14 @@ int blocks_commit_locked(struct blocks *blocks)
 
 int blocks_commit(struct blocks *blocks)
 {
-    struct st_list doomed = {0};
+    struct array doomed = {0};
     /* Most of the waiting is here, where it holds up nobody. */
-    ST_TRY(spool_sync(blocks->spool));
-    ST_TRY(blocks_lock(blocks));
+    TRY(spool_sync(blocks->spool));
+    TRY(blocks_lock(blocks));
     int rc = blocks_commit_locked(blocks);
     if (!rc && blocks->doomed.count) {
         doomed = blocks->doomed;
-        blocks->doomed = (struct st_list){0};
+        blocks->doomed = (struct array){0};
         blocks->epoch++;
     }
     blocks_unlock(blocks, rc);
@@ -153,7 +153,7 @@ int blocks_commit(struct blocks *blocks)
 
 int blocks_commit_if_due(struct blocks *blocks)
 {
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     bool due = blocks->unindexed_bytes >= UNINDEXED_BYTES_MAX ||
                blocks->doomed.count >= DOOMED_MAX || index_is_full(blocks->index);
     blocks_unlock(blocks, 0);
@@ -163,22 +163,22 @@ int blocks_commit_if_due(struct blocks *blocks)
 static int load(struct blocks *blocks, const struct blocks_config *config, bool create)
 {
     struct position next = SPOOL_START;
-    ST_TRY(index_open(config->directory, blocks->index_name, create, config->cache_size,
-                      &blocks->index));
+    TRY(index_open(config->directory, blocks->index_name, create, config->cache_size,
+                   &blocks->index));
     if (!create) {
-        ST_TRY(summary_get(blocks->index, &blocks->summary, blocks->index_name));
-        ST_TRY(spool_recover(&blocks->layout, blocks->summary.applied, &next));
+        TRY(summary_get(blocks->index, &blocks->summary, blocks->index_name));
+        TRY(spool_recover(&blocks->layout, blocks->summary.applied, &next));
     }
-    ST_TRY(spool_open(&blocks->layout, next, &blocks->spool));
+    TRY(spool_open(&blocks->layout, next, &blocks->spool));
     if (!create)
-        ST_TRY(replay(blocks));
+        TRY(replay(blocks));
     return blocks_commit_locked(blocks);
 }
 
 int blocks_open(const struct blocks_config *config, bool create, struct blocks **blocks)
 {
     struct blocks *self;
-    ST_TRY(blocks_new(config, &self));
+    TRY(blocks_new(config, &self));
     int rc = load(self, config, create);
     if (rc)
         blocks_free(self);
@@ -191,12 +191,12 @@ int blocks_close(struct blocks *blocks)
 {
     if (!blocks)
         return 0;
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     spool_seal(blocks->spool);
-    st_note(&outcome, blocks_commit(blocks));
+    error_note(&outcome, blocks_commit(blocks));
     index_seal(blocks->index);
     blocks_free(blocks);
-    return st_conclude(&outcome);
+    return error_restore(&outcome);
 }
 
 int blocks_destroy(const char *directory, const cbt_guid *site)
@@ -209,12 +209,12 @@ int blocks_destroy(const char *directory, const cbt_guid *site)
 int blocks_add_volume(struct blocks *blocks, uint64_t size, uint64_t template_size,
                       uint32_t *number)
 {
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     if (blocks->summary.last_volume == UINT32_MAX - 1)
-        return blocks_unlock(blocks, st_fail(CBT_E_LIMIT, "the pool has had too many volumes"));
+        return blocks_unlock(blocks, fail(CBT_E_LIMIT, "the pool has had too many volumes"));
     *number = ++blocks->summary.last_volume;
     struct shape shape = {
-        .volume = *number, .size = size, .template_limit = st_min(size, template_size)};
+        .volume = *number, .size = size, .template_limit = MIN(size, template_size)};
     int rc = shape_put(blocks->index, &shape);
     /* Under the same lock, as no entry would bring the shape back after a revert. */
     if (!rc)
@@ -225,7 +225,7 @@ int blocks_add_volume(struct blocks *blocks, uint64_t size, uint64_t template_si
 int blocks_next_volume(struct blocks *blocks, uint32_t *number)
 {
     struct shape shape;
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     int rc = shape_next(blocks->index, *number, &shape);
     *number = shape.volume;
     return blocks_unlock(blocks, rc);

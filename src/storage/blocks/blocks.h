@@ -12,7 +12,7 @@
 
 #define BLOCK_SIZE_MIN 512U
 #define BLOCK_SIZE_MAX (1U << 20)
-#define CACHE_SIZE_DEFAULT (32 * ST_MIB)
+#define CACHE_SIZE_DEFAULT (32 * MIB)
 
 struct blocks;
 
@@ -44,7 +44,7 @@ struct volume_label {
     uint32_t block_size;
     cbt_guid guid;
     cbt_guid store;
-    char name[ST_NAME_SIZE];
+    char name[NAME_SIZE];
     struct origin origin; /* the template */
     bool origin_is_near;  /* it is in the same directory, or the same cluster */
 };

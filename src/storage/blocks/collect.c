@@ -10,12 +10,12 @@ static int collect_block(struct disk *disk, uint64_t block, const cbt_context *c
     struct blocks *blocks = disk->blocks;
     struct version version;
     bool kept = false;
-    ST_TRY(version_find(blocks->index, disk->label.number, block, NEWEST, &version));
+    TRY(version_find(blocks->index, disk->label.number, block, NEWEST, &version));
     while (version.entry.kind) {
         uint64_t died = version.entry.commit_id;
-        ST_TRY(version_older(blocks->index, &version));
+        TRY(version_older(blocks->index, &version));
         if (version.entry.kind && cbt_context_is_garbage(context, version.entry.commit_id, died))
-            ST_TRY(blocks_drop_version(blocks, &version));
+            TRY(blocks_drop_version(blocks, &version));
         else
             kept |= version.entry.kind != ENTRY_NONE;
     }
@@ -26,12 +26,12 @@ static int collect_shapes(struct disk *disk, const cbt_context *context)
 {
     struct index *index = disk->blocks->index;
     struct shape shape;
-    ST_TRY(shape_find(index, disk->label.number, NEWEST, &shape));
+    TRY(shape_find(index, disk->label.number, NEWEST, &shape));
     while (shape.commit_id) {
         uint64_t died = shape.commit_id;
-        ST_TRY(shape_find(index, disk->label.number, died - 1, &shape));
+        TRY(shape_find(index, disk->label.number, died - 1, &shape));
         if (shape.volume && cbt_context_is_garbage(context, shape.commit_id, died))
-            ST_TRY(shape_delete(index, &shape));
+            TRY(shape_delete(index, &shape));
     }
     return 0;
 }
@@ -39,10 +39,10 @@ static int collect_shapes(struct disk *disk, const cbt_context *context)
 static int collect_blocks(struct disk *disk, const cbt_context *context, uint64_t *cursor)
 {
     for (unsigned i = 0; i < BLOCKS_PER_STEP; i++) {
-        ST_TRY(history_next(disk->blocks->index, disk->label.number, cursor));
+        TRY(history_next(disk->blocks->index, disk->label.number, cursor));
         if (*cursor == NO_BLOCK)
             return collect_shapes(disk, context);
-        ST_TRY(collect_block(disk, (*cursor)++, context));
+        TRY(collect_block(disk, (*cursor)++, context));
     }
     return 0;
 }
@@ -50,18 +50,18 @@ static int collect_blocks(struct disk *disk, const cbt_context *context, uint64_
 static int collect_manifests(struct disk *disk, const cbt_context *context, bool *worked)
 {
     struct objects *objects = disk->blocks->objects;
-    struct st_list *list = &disk->manifests;
+    struct array *list = &disk->manifests;
     char prefix[OBJECT_PREFIX_SIZE];
     unsigned removed = 0;
     volume_prefix(prefix, &disk->blocks->site, &disk->label.guid, MANIFEST_KIND);
     if (!disk->manifests_listed)
-        ST_TRY(objects_list_numbers(objects, prefix, list));
+        TRY(objects_list_numbers(objects, prefix, list));
     disk->manifests_listed = true;
     uint64_t *ids = list->items;
     for (size_t i = list->count; i-- && removed < MANIFESTS_PER_STEP;) {
         if (!cbt_context_is_garbage(context, ids[i], ids[i] + 1))
             continue;
-        ST_TRY(objects_remove_number(objects, prefix, ids[i]));
+        TRY(objects_remove_number(objects, prefix, ids[i]));
         ids[i] = ids[--list->count];
         removed++;
     }
@@ -71,14 +71,14 @@ static int collect_manifests(struct disk *disk, const cbt_context *context, bool
 
 static uint32_t barriers_checksum(const cbt_context *context)
 {
-    return st_crc(0, context->barriers, context->barrier_count * sizeof(uint64_t));
+    return checksum(0, context->barriers, context->barrier_count * sizeof(uint64_t));
 }
 
 /* A pass removes manifests, then versions, then reclaims space, a little of one at each call. */
 static int collect_step(struct disk *disk, const cbt_context *context, bool *more)
 {
     struct blocks *blocks = disk->blocks;
-    ST_TRY(collect_manifests(disk, context, more));
+    TRY(collect_manifests(disk, context, more));
     if (*more)
         return 0;
     if (disk->collect_cursor == 0)
@@ -86,19 +86,19 @@ static int collect_step(struct disk *disk, const cbt_context *context, bool *mor
     *more = true;
     if (disk->collect_cursor != NO_BLOCK) {
         uint64_t cursor = disk->collect_cursor;
-        ST_TRY(blocks_commit_if_due(blocks));
-        ST_TRY(blocks_lock(blocks));
-        ST_TRY(blocks_unlock_changed(blocks, collect_blocks(disk, context, &cursor)));
+        TRY(blocks_commit_if_due(blocks));
+        TRY(blocks_lock(blocks));
+        TRY(blocks_unlock_changed(blocks, collect_blocks(disk, context, &cursor)));
         disk->collect_cursor = cursor;
         return 0;
     }
-    ST_TRY(blocks_tidy(blocks, false, more));
+    TRY(blocks_tidy(blocks, false, more));
     if (*more)
         return 0;
     /* If a barrier went during the pass, the blocks before that point need another. */
     *more = disk->collect_barriers != barriers_checksum(context);
     disk->collect_cursor = 0;
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     bool doomed = blocks->doomed.count;
     blocks_unlock(blocks, 0);
     return doomed ? blocks_commit(blocks) : 0;
@@ -131,15 +131,15 @@ static int count_block(struct census *census, uint64_t block)
     struct content content = {.references = 1};
     struct version version;
     uint64_t died = 0;
-    ST_TRY(version_find(index, label->number, block, NEWEST, &version));
+    TRY(version_find(index, label->number, block, NEWEST, &version));
     while (version.entry.commit_id > census->commit_id) {
         died = version.entry.commit_id;
-        ST_TRY(version_older(index, &version));
+        TRY(version_older(index, &version));
     }
     if (!died || !entry_has_data(&version.entry))
         return 0;
     if (version.entry.kind == ENTRY_DEDUP)
-        ST_TRY(content_get(index, version.entry.check, &content));
+        TRY(content_get(index, version.entry.check, &content));
     uint64_t born = version.entry.commit_id, at = census->commit_id;
     bool alone = (born == at || cbt_context_is_garbage(census->context, born, at)) &&
                  (at + 1 == died || cbt_context_is_garbage(census->context, at + 1, died));
@@ -153,10 +153,10 @@ static int count_blocks(struct census *census)
 {
     struct disk *disk = census->disk;
     for (unsigned i = 0; i < BLOCKS_PER_STEP; i++) {
-        ST_TRY(history_next(disk->blocks->index, disk->label.number, &census->cursor));
+        TRY(history_next(disk->blocks->index, disk->label.number, &census->cursor));
         if (census->cursor == NO_BLOCK)
             break;
-        ST_TRY(count_block(census, census->cursor++));
+        TRY(count_block(census, census->cursor++));
     }
     return 0;
 }
@@ -166,8 +166,8 @@ int disk_usage(struct disk *disk, const cbt_context *context, uint64_t commit_id
     struct census census = {disk, context, commit_id, 0, usage};
     usage->pinned_bytes = usage->exclusive_bytes = 0;
     while (census.cursor != NO_BLOCK) {
-        ST_TRY(blocks_lock(disk->blocks));
-        ST_TRY(blocks_unlock(disk->blocks, count_blocks(&census)));
+        TRY(blocks_lock(disk->blocks));
+        TRY(blocks_unlock(disk->blocks, count_blocks(&census)));
     }
     return 0;
 }
@@ -178,13 +178,13 @@ static int purge_one(struct blocks *blocks, uint32_t number, bool *done)
     struct version version;
     struct shape shape;
     uint64_t block = 0;
-    ST_TRY(version_next(blocks->index, number, 0, &version));
+    TRY(version_next(blocks->index, number, 0, &version));
     if (version.entry.kind)
         return blocks_drop_version(blocks, &version);
-    ST_TRY(history_next(blocks->index, number, &block));
+    TRY(history_next(blocks->index, number, &block));
     if (block != NO_BLOCK)
         return history_set(blocks->index, number, block, false);
-    ST_TRY(shape_find(blocks->index, number, NEWEST, &shape));
+    TRY(shape_find(blocks->index, number, NEWEST, &shape));
     *done = !shape.volume;
     return *done ? 0 : shape_delete(blocks->index, &shape);
 }
@@ -193,11 +193,11 @@ int blocks_purge_volume(struct blocks *blocks, uint32_t number)
 {
     for (bool done = false; !done;) {
         int rc = 0;
-        ST_TRY(blocks_commit_if_due(blocks));
-        ST_TRY(blocks_lock(blocks));
+        TRY(blocks_commit_if_due(blocks));
+        TRY(blocks_lock(blocks));
         for (unsigned i = 0; !rc && !done && i < BLOCKS_PER_STEP; i++)
             rc = purge_one(blocks, number, &done);
-        ST_TRY(blocks_unlock_changed(blocks, rc));
+        TRY(blocks_unlock_changed(blocks, rc));
     }
     return blocks_commit(blocks);
 }

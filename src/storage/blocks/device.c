@@ -5,7 +5,7 @@
 static int device_size(void *self, uint64_t *size)
 {
     struct shape shape;
-    ST_TRY(disk_get_shape(self, NEWEST, &shape));
+    TRY(disk_get_shape(self, NEWEST, &shape));
     *size = shape.size;
     return 0;
 }
@@ -20,10 +20,10 @@ static int device_read_at(void *self, void *buffer, uint64_t length, uint64_t of
 {
     struct disk *disk = self;
     struct shape shape;
-    ST_TRY(disk_get_shape(disk, commit_id, &shape));
+    TRY(disk_get_shape(disk, commit_id, &shape));
     if (length > shape.size || offset > shape.size - length)
-        return st_fail(CBT_E_RANGE, "volume '%s' had %" PRIu64 " bytes at commit id %" PRIu64,
-                       disk->label.name, shape.size, commit_id);
+        return fail(CBT_E_RANGE, "volume '%s' had %" PRIu64 " bytes at commit id %" PRIu64,
+                    disk->label.name, shape.size, commit_id);
     return disk_read(disk, buffer, length, offset, commit_id);
 }
 
@@ -85,11 +85,11 @@ static int announce(struct disk *disk, struct manifest *manifest)
     struct blocks *blocks = disk->blocks;
     uint64_t commit_id = manifest->info.commit_id;
     char name[OBJECT_NAME_SIZE];
-    ST_TRY(disk_get_shape(disk, commit_id, &manifest->shape));
-    ST_TRY(spool_sync(blocks->spool));
+    TRY(disk_get_shape(disk, commit_id, &manifest->shape));
+    TRY(spool_sync(blocks->spool));
     /* First, since a write that fails may have happened all the same. */
     pthread_mutex_lock(&disk->collect_lock);
-    int rc = st_list_add(&disk->manifests, &commit_id, sizeof commit_id);
+    int rc = array_append(&disk->manifests, sizeof commit_id, &commit_id);
     pthread_mutex_unlock(&disk->collect_lock);
     manifest_name(name, manifest);
     return rc ? rc : objects_save(blocks->objects, name, &manifest_type, manifest);
@@ -100,11 +100,11 @@ static int device_checkpoint(void *self, const cbt_checkpoint_info *info)
     struct disk *disk = self;
     struct manifest *manifest = calloc(1, sizeof *manifest);
     if (!manifest)
-        return st_no_memory();
+        return fail_memory();
     manifest->site = disk->blocks->site;
     manifest->object_size = disk->blocks->layout.object_size;
     manifest->label = disk->label;
-    memcpy(&manifest->info, info, st_min(info->struct_size, sizeof *info));
+    memcpy(&manifest->info, info, MIN(info->struct_size, sizeof *info));
     manifest->info.flags |= CBT_CHECKPOINT_HAS_DATA;
     int rc = announce(disk, manifest);
     free(manifest);
@@ -152,7 +152,7 @@ int blocks_open_device(struct blocks *blocks, const struct volume_label *label,
     }
     struct disk *disk = calloc(1, sizeof *disk);
     if (!disk)
-        return st_no_memory();
+        return fail_memory();
     disk->blocks = blocks;
     disk->label = *label;
     disk->template_device = template_device ? cbt_device_retain(template_device) : NULL;

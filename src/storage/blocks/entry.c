@@ -46,8 +46,8 @@ int entry_decode(struct entry *entry, const struct item *item)
 {
     if (decode(entry, item))
         return 0;
-    return st_fail(CBT_E_CORRUPT, "record %u of segment %" PRIx64 " is not valid", item->at.slot,
-                   item->at.segment);
+    return fail(CBT_E_CORRUPT, "record %u of segment %" PRIx64 " is not valid", item->at.slot,
+                item->at.segment);
 }
 
 void entry_compute_check(uint8_t kind, const void *data, size_t length, uint8_t check[HASH_SIZE])
@@ -56,7 +56,7 @@ void entry_compute_check(uint8_t kind, const void *data, size_t length, uint8_t 
         crypto_generichash_blake2b(check, HASH_SIZE, data, length, NULL, 0);
         return;
     }
-    uint32_t crc = st_crc(0, data, length);
+    uint32_t crc = checksum(0, data, length);
     struct wire wire = wire_writer(memset(check, 0, HASH_SIZE), HASH_SIZE);
     wire_u32(&wire, &crc);
 }

@@ -13,7 +13,7 @@
 #define PATH_SIZE (ST_TEXT_SIZE + 8)
 #define PAGE_COST 4096
 /* A seal covers the bytes of a file up to this size, and only the length of a longer one. */
-#define SEALED_BYTES_MAX (256 * ST_MIB)
+#define SEALED_BYTES_MAX (256 * MIB)
 
 struct database {
     MDB_env *env;
@@ -37,13 +37,13 @@ struct index {
 static int check(const struct index *index, int result)
 {
     if (result > 0)
-        return st_fail_errno(result, "the index '%s'", index->path);
+        return fail_errno(result, "the index '%s'", index->path);
     if (!result)
         return 0;
     bool damage = result == MDB_INVALID || result == MDB_CORRUPTED || result == MDB_PAGE_NOTFOUND ||
                   result == MDB_VERSION_MISMATCH;
-    return st_fail(damage ? CBT_E_CORRUPT : CBT_E_IO, "the index '%s': %s", index->path,
-                   mdb_strerror(result));
+    return fail(damage ? CBT_E_CORRUPT : CBT_E_IO, "the index '%s': %s", index->path,
+                mdb_strerror(result));
 }
 
 static const char *sibling(char path[PATH_SIZE], const char *base, const char *suffix)
@@ -69,11 +69,11 @@ static int begin(const struct index *index, struct database *db)
     mdb_env_info(db->env, &info);
     mdb_env_stat(db->env, &stat);
     uint64_t used = (info.me_last_pgno + 1) * stat.ms_psize;
-    uint64_t wanted = used + 8 * index->cache_size + 256 * ST_MIB;
+    uint64_t wanted = used + 8 * index->cache_size + 256 * MIB;
     if (wanted > info.me_mapsize || used > index->cache_size)
-        ST_TRY(check(index, mdb_env_set_mapsize(db->env, (wanted / ST_MIB + 64) * ST_MIB)));
-    ST_TRY(check(index, mdb_txn_begin(db->env, NULL, 0, &db->txn)));
-    ST_TRY(check(index, mdb_dbi_open(db->txn, NULL, 0, &db->dbi)));
+        TRY(check(index, mdb_env_set_mapsize(db->env, (wanted / MIB + 64) * MIB)));
+    TRY(check(index, mdb_txn_begin(db->env, NULL, 0, &db->txn)));
+    TRY(check(index, mdb_dbi_open(db->txn, NULL, 0, &db->dbi)));
     return check(index, mdb_cursor_open(db->txn, db->dbi, &db->cursor));
 }
 
@@ -81,7 +81,7 @@ static int commit(const struct index *index, struct database *db)
 {
     MDB_txn *txn = db->txn;
     db->txn = NULL;
-    ST_TRY(check(index, mdb_txn_commit(txn)));
+    TRY(check(index, mdb_txn_commit(txn)));
     return begin(index, db);
 }
 
@@ -89,8 +89,8 @@ static int open_database(const struct index *index, struct database *db, const c
                          unsigned flags)
 {
     flags |= MDB_NOSUBDIR | MDB_NOLOCK | MDB_NORDAHEAD;
-    ST_TRY(check(index, mdb_env_create(&db->env)));
-    ST_TRY(check(index, mdb_env_open(db->env, path, flags, 0600)));
+    TRY(check(index, mdb_env_create(&db->env)));
+    TRY(check(index, mdb_env_open(db->env, path, flags, 0600)));
     mdb_env_get_fd(db->env, &db->fd);
     fcntl(db->fd, F_SETFD, FD_CLOEXEC);
     return begin(index, db);
@@ -121,11 +121,11 @@ static int measure(const struct index *index, int fd, struct seal *seal)
     if (seal->length > SEALED_BYTES_MAX)
         return 0;
     void *bytes = malloc(step);
-    int rc = bytes ? 0 : st_no_memory();
+    int rc = bytes ? 0 : fail_memory();
     for (uint64_t at = 0; !rc && at < seal->length; at += step) {
-        size_t length = st_min(step, seal->length - at);
+        size_t length = MIN(step, seal->length - at);
         rc = st_read(fd, index->path, bytes, length, at, NULL);
-        seal->crc = rc ? 0 : st_crc(seal->crc, bytes, length);
+        seal->crc = rc ? 0 : checksum(seal->crc, bytes, length);
     }
     free(bytes);
     return rc;
@@ -153,18 +153,17 @@ static int check_file(struct index *index)
 {
     struct seal expected = {0}, actual = {0};
     int fd;
-    ST_TRY(read_seal(index, &expected));
+    TRY(read_seal(index, &expected));
     int rc = st_open(AT_FDCWD, index->path, O_RDONLY, &fd);
     if (rc)
-        return rc == CBT_E_NOT_FOUND ? st_wrap(CBT_E_CORRUPT, "the index is lost") : rc;
+        return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_CORRUPT, "the index is lost") : rc;
     bool empty = lseek(fd, 0, SEEK_END) == 0;
     rc = index->sealed ? measure(index, fd, &actual) : 0;
     close(fd);
-    ST_TRY(rc);
+    TRY(rc);
     if (empty ||
         (index->sealed && (actual.length != expected.length || actual.crc != expected.crc)))
-        return st_fail(CBT_E_CORRUPT, "the index '%s' has changed since it was closed",
-                       index->path);
+        return fail(CBT_E_CORRUPT, "the index '%s' has changed since it was closed", index->path);
     return 0;
 }
 
@@ -185,7 +184,7 @@ void index_seal(struct index *index)
 
 static int remove_file(const char *path)
 {
-    return unlink(path) && errno != ENOENT ? st_fail_errno(errno, "cannot remove '%s'", path) : 0;
+    return unlink(path) && errno != ENOENT ? fail_errno(errno, "cannot remove '%s'", path) : 0;
 }
 
 /* Before the file changes, its name must be durable and its seal durably gone. */
@@ -195,25 +194,25 @@ static int unseal(struct index *index)
     if (index->names_synced)
         return 0;
     index->sealed = false;
-    ST_TRY(remove_file(sibling(path, index->path, "seal")));
-    ST_TRY(st_sync_directory(index->directory, index->path));
+    TRY(remove_file(sibling(path, index->path, "seal")));
+    TRY(st_sync_directory(index->directory, index->path));
     index->names_synced = true;
     return 0;
 }
 
 static int open_named(struct index *index, const char *directory, const char *name, bool create)
 {
-    ST_TRY(st_join(index->path, directory, name));
-    ST_TRY(st_open(AT_FDCWD, directory, O_RDONLY | O_DIRECTORY, &index->directory));
+    TRY(st_join(index->path, directory, name));
+    TRY(st_open(AT_FDCWD, directory, O_RDONLY | O_DIRECTORY, &index->directory));
     if (!create)
-        ST_TRY(check_file(index));
+        TRY(check_file(index));
     return open_database(index, &index->db, index->path, 0);
 }
 
 static int open_unnamed(struct index *index)
 {
     const char *directory = secure_getenv("TMPDIR");
-    ST_TRY(st_join(index->path, directory && *directory ? directory : "/var/tmp", "cbt-XXXXXX"));
+    TRY(st_join(index->path, directory && *directory ? directory : "/var/tmp", "cbt-XXXXXX"));
     int fd = mkostemp(index->path, O_CLOEXEC);
     if (fd < 0)
         return check(index, errno);
@@ -229,7 +228,7 @@ int index_open(const char *directory, const char *name, bool create, uint64_t ca
 {
     struct index *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->cache_size = cache_size;
     self->directory = -1;
     int rc = directory ? open_named(self, directory, name, create) : open_unnamed(self);
@@ -260,9 +259,9 @@ void index_close(struct index *index)
 int index_remove(const char *directory, const char *name)
 {
     char base[ST_TEXT_SIZE], path[PATH_SIZE];
-    ST_TRY(st_join(base, directory, name));
-    ST_TRY(remove_file(sibling(path, base, "seal")));
-    ST_TRY(remove_file(sibling(path, base, "new")));
+    TRY(st_join(base, directory, name));
+    TRY(remove_file(sibling(path, base, "seal")));
+    TRY(remove_file(sibling(path, base, "new")));
     return remove_file(base);
 }
 
@@ -271,7 +270,7 @@ static uint32_t row_crc(const struct row *row)
     uint8_t joined[INDEX_KEY_MAX + INDEX_VALUE_MAX];
     memcpy(joined, row->key, row->key_length);
     memcpy(joined + row->key_length, row->value, row->value_length);
-    return st_crc(0, joined, row->key_length + row->value_length);
+    return checksum(0, joined, row->key_length + row->value_length);
 }
 
 static bool read_row(struct row *row, MDB_val key, MDB_val value)
@@ -294,7 +293,7 @@ int index_seek(struct index *index, struct row *row, size_t prefix, bool *found)
     int result = mdb_cursor_get(index->db.cursor, &key, &value, MDB_SET_RANGE);
     *found = !result && key.mv_size >= prefix && memcmp(key.mv_data, row->key, prefix) == 0;
     if (*found && !read_row(row, key, value))
-        return st_fail(CBT_E_CORRUPT, "a record of the index '%s' is damaged", index->path);
+        return fail(CBT_E_CORRUPT, "a record of the index '%s' is damaged", index->path);
     return result == MDB_NOTFOUND ? 0 : check(index, result);
 }
 
@@ -304,7 +303,7 @@ int index_seek(struct index *index, struct row *row, size_t prefix, bool *found)
 static int before_change(struct index *index, const struct row *row)
 {
     uint8_t *last = index->last_keys[row->key[0] - 'a'];
-    size_t leading = st_min(row->key_length - 1, 11);
+    size_t leading = MIN(row->key_length - 1, 11);
     index->dirty_bytes += memcmp(last, row->key, leading) == 0 ? PAGE_COST / 32 : PAGE_COST;
     memcpy(last, row->key, leading);
     return unseal(index);
@@ -318,14 +317,14 @@ int index_put(struct index *index, const struct row *row)
     wire_bytes(&wire, (void *)row->value, row->value_length);
     wire_u32(&wire, &crc);
     MDB_val key = {row->key_length, (void *)row->key}, value = {wire.used, bytes};
-    ST_TRY(before_change(index, row));
+    TRY(before_change(index, row));
     return check(index, mdb_cursor_put(index->db.cursor, &key, &value, 0));
 }
 
 int index_delete(struct index *index, const struct row *row)
 {
     MDB_val key = {row->key_length, (void *)row->key};
-    ST_TRY(before_change(index, row));
+    TRY(before_change(index, row));
     int result = mdb_cursor_get(index->db.cursor, &key, NULL, MDB_SET);
     if (!result)
         result = mdb_cursor_del(index->db.cursor, 0);
@@ -339,7 +338,7 @@ int index_delete(struct index *index, const struct row *row)
 
 int index_commit(struct index *index)
 {
-    ST_TRY(commit(index, &index->db));
+    TRY(commit(index, &index->db));
     index->dirty_bytes = 0;
     return 0;
 }
@@ -373,19 +372,19 @@ static int copy_rows(struct index *index, struct database *copy, const char *pat
 {
     MDB_val key, value;
     uint64_t pending = 0;
-    ST_TRY(remove_file(path));
-    ST_TRY(open_database(index, copy, path, MDB_NOSYNC));
+    TRY(remove_file(path));
+    TRY(open_database(index, copy, path, MDB_NOSYNC));
     int result = mdb_cursor_get(index->db.cursor, &key, &value, MDB_FIRST);
     for (; !result; result = mdb_cursor_get(index->db.cursor, &key, &value, MDB_NEXT)) {
-        ST_TRY(check(index, mdb_cursor_put(copy->cursor, &key, &value, MDB_APPEND)));
+        TRY(check(index, mdb_cursor_put(copy->cursor, &key, &value, MDB_APPEND)));
         pending += key.mv_size + value.mv_size;
         if (pending > index->cache_size / 2) {
-            ST_TRY(commit(index, copy));
+            TRY(commit(index, copy));
             pending = 0;
         }
     }
-    ST_TRY(check(index, result == MDB_NOTFOUND ? 0 : result));
-    ST_TRY(commit(index, copy));
+    TRY(check(index, result == MDB_NOTFOUND ? 0 : result));
+    TRY(commit(index, copy));
     return st_sync_data(copy->fd, path);
 }
 
@@ -398,7 +397,7 @@ int index_shrink(struct index *index)
         return check(index, errno);
     if ((uint64_t)status.st_size <= 2 * bytes_in_use(index) + 32 * PAGE_COST)
         return 0;
-    ST_TRY(unseal(index));
+    TRY(unseal(index));
     int rc = copy_rows(index, &copy, sibling(path, index->path, "new"));
     close_database(&copy);
     if (!rc && rename(path, index->path))
@@ -408,6 +407,6 @@ int index_shrink(struct index *index)
         return rc;
     }
     index->names_synced = false;
-    ST_TRY(index_revert(index));
+    TRY(index_revert(index));
     return unseal(index);
 }

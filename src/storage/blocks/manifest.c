@@ -57,7 +57,7 @@ static int add_if_manifest(void *names, const char *name)
     size_t length = strlen(name);
     if (length != kind_at + 2 + 16 || name[kind_at] != MANIFEST_KIND)
         return 0;
-    return st_list_add(names, memcpy(copy, name, length + 1), sizeof copy);
+    return array_append(names, sizeof copy, memcpy(copy, name, length + 1));
 }
 
 static int compare_names(const void *a, const void *b)
@@ -67,10 +67,10 @@ static int compare_names(const void *a, const void *b)
 
 int manifest_list(struct objects *objects, manifest_fn visit, void *user)
 {
-    struct st_list names = {0};
+    struct array names = {0};
     struct manifest *manifest = malloc(sizeof *manifest);
-    struct st_outcome unreadable = {0};
-    int rc = manifest ? objects->ops->list(objects, "", add_if_manifest, &names) : st_no_memory();
+    struct saved_error unreadable = {0};
+    int rc = manifest ? objects->ops->list(objects, "", add_if_manifest, &names) : fail_memory();
     if (names.count)
         qsort(names.items, names.count, OBJECT_NAME_SIZE, compare_names);
     for (size_t i = 0; !rc && i < names.count; i++) {
@@ -80,11 +80,11 @@ int manifest_list(struct objects *objects, manifest_fn visit, void *user)
         if (!loaded)
             rc = visit(user, manifest);
         else if (loaded == CBT_E_CORRUPT || loaded == CBT_E_VERSION)
-            st_note(&unreadable, loaded);
+            error_note(&unreadable, loaded);
         else if (loaded != CBT_E_NOT_FOUND)
             rc = loaded;
     }
     free(names.items);
     free(manifest);
-    return rc ? rc : st_conclude(&unreadable);
+    return rc ? rc : error_restore(&unreadable);
 }

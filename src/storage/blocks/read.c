@@ -20,7 +20,7 @@ struct batch {
 int disk_get_shape(struct disk *disk, uint64_t commit_id, struct shape *shape)
 {
     struct blocks *blocks = disk->blocks;
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     return blocks_unlock(blocks, blocks_get_shape(blocks, disk->label.number, commit_id, shape));
 }
 
@@ -28,9 +28,9 @@ static int plan_read(struct batch *batch, const struct version *version, void *b
 {
     struct content place = {version->segment, version->offset, version->length, 0};
     if (version->entry.kind == ENTRY_DEDUP)
-        ST_TRY(content_get(batch->disk->blocks->index, version->entry.check, &place));
+        TRY(content_get(batch->disk->blocks->index, version->entry.check, &place));
     if (place.length != batch->disk->label.block_size)
-        return st_fail(CBT_E_NOT_FOUND, "block %" PRIu64 " has no content", version->entry.block);
+        return fail(CBT_E_NOT_FOUND, "block %" PRIu64 " has no content", version->entry.block);
     batch->reads[batch->read_count++] =
         (struct spool_read){place.segment, place.offset, place.length, buffer};
     return 0;
@@ -43,14 +43,14 @@ static int look_up(struct batch *batch)
     struct shape shape;
     batch->epoch = blocks->epoch;
     batch->read_count = 0;
-    ST_TRY(blocks_get_shape(blocks, label->number, batch->commit_id, &shape));
+    TRY(blocks_get_shape(blocks, label->number, batch->commit_id, &shape));
     batch->template_limit = shape.template_limit;
     for (size_t i = 0; i < batch->count; i++) {
         struct version *version = &batch->versions[i];
-        ST_TRY(version_find(blocks->index, label->number, batch->first + i, batch->commit_id,
-                            version));
+        TRY(version_find(blocks->index, label->number, batch->first + i, batch->commit_id,
+                         version));
         if (entry_has_data(&version->entry))
-            ST_TRY(plan_read(batch, version, batch->buffer + i * label->block_size));
+            TRY(plan_read(batch, version, batch->buffer + i * label->block_size));
     }
     return 0;
 }
@@ -59,14 +59,15 @@ static int look_up(struct batch *batch)
 static int allow_retry(struct batch *batch)
 {
     struct blocks *blocks = batch->disk->blocks;
-    struct st_outcome loss = {0};
-    st_note(&loss, st_wrap(CBT_E_CORRUPT, "volume '%s' has lost data", batch->disk->label.name));
-    ST_TRY(blocks_lock(blocks));
+    struct saved_error loss = {0};
+    error_note(&loss,
+               fail_within(CBT_E_CORRUPT, "volume '%s' has lost data", batch->disk->label.name));
+    TRY(blocks_lock(blocks));
     int rc = 0;
     if (blocks->epoch == batch->epoch && blocks->reload)
         rc = blocks->reload(blocks->reader);
     if (!rc && blocks->epoch == batch->epoch)
-        rc = st_conclude(&loss);
+        rc = error_restore(&loss);
     return blocks_unlock(blocks, rc);
 }
 
@@ -74,13 +75,13 @@ static int fetch(struct batch *batch)
 {
     struct blocks *blocks = batch->disk->blocks;
     for (;;) {
-        ST_TRY(blocks_lock(blocks));
+        TRY(blocks_lock(blocks));
         int rc = blocks_unlock(blocks, look_up(batch));
         if (!rc)
             rc = spool_read(blocks->spool, batch->reads, batch->read_count);
         if (rc != CBT_E_NOT_FOUND)
             return rc;
-        ST_TRY(allow_retry(batch));
+        TRY(allow_retry(batch));
     }
 }
 
@@ -88,7 +89,7 @@ static int check_template(const struct disk *disk)
 {
     if (disk->template_device)
         return 0;
-    return origin_blame(&disk->label.origin, st_fail(CBT_E_TEMPLATE, "it is not open"));
+    return origin_blame(&disk->label.origin, fail(CBT_E_TEMPLATE, "it is not open"));
 }
 
 /* Blocks that were never written come from the template, as far as that reaches. */
@@ -97,12 +98,12 @@ static int fill_unwritten(struct batch *batch, size_t first, size_t count)
     struct disk *disk = batch->disk;
     uint64_t size = disk->label.block_size;
     uint64_t offset = (batch->first + first) * size;
-    uint64_t shown = st_min(count * size, st_max(batch->template_limit, offset) - offset);
+    uint64_t shown = MIN(count * size, MAX(batch->template_limit, offset) - offset);
     uint8_t *buffer = batch->buffer + first * size;
     memset(buffer + shown, 0, count * size - shown);
     if (!shown)
         return 0;
-    ST_TRY(check_template(disk));
+    TRY(check_template(disk));
     return origin_blame(&disk->label.origin,
                         cbt_device_read(disk->template_device, buffer, shown, offset));
 }
@@ -110,7 +111,7 @@ static int fill_unwritten(struct batch *batch, size_t first, size_t count)
 static int read_batch(struct batch *batch)
 {
     const struct volume_label *label = &batch->disk->label;
-    ST_TRY(fetch(batch));
+    TRY(fetch(batch));
     for (size_t i = 0, run; i < batch->count; i += run) {
         const struct entry *entry = &batch->versions[i].entry;
         uint8_t *block = batch->buffer + i * label->block_size;
@@ -118,14 +119,14 @@ static int read_batch(struct batch *batch)
         if (entry->kind == ENTRY_NONE) {
             while (i + run < batch->count && batch->versions[i + run].entry.kind == ENTRY_NONE)
                 run++;
-            ST_TRY(fill_unwritten(batch, i, run));
+            TRY(fill_unwritten(batch, i, run));
         } else if (entry->kind == ENTRY_ZERO) {
             memset(block, 0, label->block_size);
         } else if (!entry_matches(entry, block, label->block_size)) {
-            return st_fail(CBT_E_CORRUPT,
-                           "the block at offset %" PRIu64 " of volume '%s' does not match its %s",
-                           entry->block * label->block_size, label->name,
-                           entry->kind == ENTRY_DEDUP ? "hash" : "checksum");
+            return fail(CBT_E_CORRUPT,
+                        "the block at offset %" PRIu64 " of volume '%s' does not match its %s",
+                        entry->block * label->block_size, label->name,
+                        entry->kind == ENTRY_DEDUP ? "hash" : "checksum");
         }
     }
     return 0;
@@ -154,7 +155,7 @@ static int read_part(struct disk *disk, void *buffer, uint64_t length, uint64_t 
 {
     uint64_t size = disk->label.block_size;
     uint8_t *block = malloc(size);
-    int rc = block ? read_blocks(disk, block, offset / size, 1, commit_id, NULL) : st_no_memory();
+    int rc = block ? read_blocks(disk, block, offset / size, 1, commit_id, NULL) : fail_memory();
     if (!rc)
         memcpy(buffer, block + offset % size, length);
     free(block);
@@ -166,11 +167,11 @@ int disk_read(struct disk *disk, void *buffer, uint64_t length, uint64_t offset,
     uint64_t size = disk->label.block_size;
     for (uint64_t done = 0, step; done < length; done += step) {
         uint64_t at = offset + done;
-        uint64_t count = at % size ? 0 : st_min((length - done) / size, SPOOL_BATCH);
+        uint64_t count = at % size ? 0 : MIN((length - done) / size, SPOOL_BATCH);
         uint8_t *to = (uint8_t *)buffer + done;
-        step = count ? count * size : st_min(length - done, size - at % size);
-        ST_TRY(count ? read_blocks(disk, to, at / size, count, commit_id, NULL)
-                     : read_part(disk, to, step, at, commit_id));
+        step = count ? count * size : MIN(length - done, size - at % size);
+        TRY(count ? read_blocks(disk, to, at / size, count, commit_id, NULL)
+                  : read_part(disk, to, step, at, commit_id));
     }
     return 0;
 }
@@ -180,7 +181,7 @@ static int find_run(struct disk *disk, uint64_t *first, uint64_t *next, bool *en
 {
     for (unsigned i = 0; i < FIND_STEP; i++) {
         struct version version;
-        ST_TRY(version_next(disk->blocks->index, disk->label.number, *next, &version));
+        TRY(version_next(disk->blocks->index, disk->label.number, *next, &version));
         bool data = entry_has_data(&version.entry);
         bool started = *first < *next;
         *ended = !version.entry.kind || (started && (!data || version.entry.block != *next));
@@ -198,12 +199,12 @@ int disk_find_data(struct disk *disk, uint64_t offset, cbt_extent *found)
     uint64_t size = disk->label.block_size;
     uint64_t first = offset / size, next = first;
     struct shape shape;
-    ST_TRY(disk_get_shape(disk, NEWEST, &shape));
+    TRY(disk_get_shape(disk, NEWEST, &shape));
     for (bool ended = false; !ended && first == next;) {
-        ST_TRY(blocks_lock(disk->blocks));
-        ST_TRY(blocks_unlock(disk->blocks, find_run(disk, &first, &next, &ended)));
+        TRY(blocks_lock(disk->blocks));
+        TRY(blocks_unlock(disk->blocks, find_run(disk, &first, &next, &ended)));
     }
-    uint64_t start = st_max(first * size, offset), end = st_min(next * size, shape.size);
+    uint64_t start = MAX(first * size, offset), end = MIN(next * size, shape.size);
     *found = start < end ? (cbt_extent){start, end - start} : (cbt_extent){0};
     return 0;
 }
@@ -222,6 +223,6 @@ int disk_find_template_data(struct disk *disk, uint64_t offset, uint64_t end, cb
     int rc = cbt_device_get_size(disk->template_device, &size);
     if (!rc && offset < size)
         rc = cbt_device_find_data(disk->template_device, offset, found);
-    found->length = found->offset < end ? st_min(found->length, end - found->offset) : 0;
+    found->length = found->offset < end ? MIN(found->length, end - found->offset) : 0;
     return origin_blame(&disk->label.origin, rc);
 }

@@ -30,12 +30,12 @@ static int note_version(struct reader *reader, const struct entry *entry, const 
 {
     struct index *index = reader->blocks->index;
     struct version known, version = {*entry, item->at.segment, item->offset, item->length};
-    ST_TRY(version_find(index, entry->volume, entry->block, NEWEST, &known));
+    TRY(version_find(index, entry->volume, entry->block, NEWEST, &known));
     uint64_t share = entry_digest(entry), known_share = entry_digest(&known.entry);
     if (known.entry.commit_id > entry->commit_id || (entry->moved && share == known_share))
         return 0;
     if (known.entry.kind && known.entry.commit_id != entry->commit_id)
-        ST_TRY(version_delete(index, &known));
+        TRY(version_delete(index, &known));
     reader->digest += share - known_share;
     return version_put(index, &version);
 }
@@ -43,7 +43,7 @@ static int note_version(struct reader *reader, const struct entry *entry, const 
 static int note_content(struct reader *reader, const struct entry *entry, const struct item *item)
 {
     struct content content;
-    ST_TRY(content_get(reader->blocks->index, entry->check, &content));
+    TRY(content_get(reader->blocks->index, entry->check, &content));
     if (content.length)
         return 0;
     content = (struct content){item->at.segment, item->offset, item->length, 1};
@@ -59,14 +59,14 @@ static int note_item(void *user, const struct item *item)
         return 0;
     if (manifest->label.kind == CBT_STORAGE_DEDUP && entry.kind != ENTRY_PLAIN &&
         item->length == manifest->label.block_size)
-        ST_TRY(note_content(reader, &entry, item));
+        TRY(note_content(reader, &entry, item));
     if (entry_is_version(&entry) && entry.volume == manifest->label.number &&
         entry.commit_id <= manifest->info.commit_id)
-        ST_TRY(note_version(reader, &entry, item));
+        TRY(note_version(reader, &entry, item));
     return index_is_full(reader->blocks->index) ? index_commit(reader->blocks->index) : 0;
 }
 
-static int build_index(struct reader *reader, const struct st_list *segments)
+static int build_index(struct reader *reader, const struct array *segments)
 {
     struct blocks *blocks = reader->blocks;
     const uint64_t *ids = segments->items;
@@ -75,12 +75,12 @@ static int build_index(struct reader *reader, const struct st_list *segments)
     index_close(blocks->index);
     blocks->index = NULL;
     reader->digest = 0;
-    ST_TRY(index_open_scratch(CACHE_SIZE_DEFAULT, &blocks->index));
-    ST_TRY(shape_put(blocks->index, &reader->manifest.shape));
+    TRY(index_open_scratch(CACHE_SIZE_DEFAULT, &blocks->index));
+    TRY(shape_put(blocks->index, &reader->manifest.shape));
     for (size_t i = 0; i < segments->count; i++)
-        ST_TRY(spool_scan(blocks->spool, (struct position){ids[i], 0},
-                          (struct position){ids[i] + 1, 0}, SCAN_LENIENT, note_item, reader));
-    ST_TRY(index_commit(blocks->index));
+        TRY(spool_scan(blocks->spool, (struct position){ids[i], 0},
+                       (struct position){ids[i] + 1, 0}, SCAN_LENIENT, note_item, reader));
+    TRY(index_commit(blocks->index));
     blocks->stale = reader->digest != reader->manifest.shape.digest;
     return 0;
 }
@@ -93,8 +93,8 @@ static int check_still_there(struct reader *reader)
     int rc = objects_read(reader->objects, name, &byte, 1, &length);
     if (rc != CBT_E_NOT_FOUND)
         return rc;
-    return st_fail(CBT_E_NO_DATA, "the owner of '%s@%s' has deleted it",
-                   reader->manifest.label.name, reader->manifest.info.id);
+    return fail(CBT_E_NO_DATA, "the owner of '%s@%s' has deleted it", reader->manifest.label.name,
+                reader->manifest.info.id);
 }
 
 /* The owner may be moving blocks meanwhile, but then the set of segments changes. */
@@ -103,24 +103,24 @@ static int reload(void *self)
     struct reader *reader = self;
     struct blocks *blocks = reader->blocks;
     for (unsigned attempt = 0; attempt < LOAD_ATTEMPTS; attempt++) {
-        struct st_list segments = {0};
-        ST_TRY(check_still_there(reader));
+        struct array segments = {0};
+        TRY(check_still_there(reader));
         int rc = objects_list_numbers(reader->objects, blocks->layout.prefix, &segments);
-        uint32_t listing = st_crc(1, segments.items, segments.count * sizeof(uint64_t));
+        uint32_t listing = checksum(1, segments.items, segments.count * sizeof(uint64_t));
         bool changed = listing != reader->listing;
         if (!rc && (changed || (blocks->stale && !attempt)))
             rc = build_index(reader, &segments);
         free(segments.items);
-        ST_TRY(rc);
+        TRY(rc);
         reader->listing = listing;
         if (!blocks->stale)
             return 0;
         if (!changed)
-            return st_fail(CBT_E_CORRUPT, "the pool has lost part of the map of '%s@%s'",
-                           reader->manifest.label.name, reader->manifest.info.id);
+            return fail(CBT_E_CORRUPT, "the pool has lost part of the map of '%s@%s'",
+                        reader->manifest.label.name, reader->manifest.info.id);
     }
-    return st_fail(CBT_E_BUSY, "the owner of '%s@%s' keeps moving its blocks",
-                   reader->manifest.label.name, reader->manifest.info.id);
+    return fail(CBT_E_BUSY, "the owner of '%s@%s' keeps moving its blocks",
+                reader->manifest.label.name, reader->manifest.info.id);
 }
 
 struct search {
@@ -133,14 +133,14 @@ static int match(void *user, const struct manifest *manifest)
 {
     const struct origin *origin = ((struct search *)user)->origin;
     struct reader *reader = ((struct search *)user)->reader;
-    bool by_guid = !st_all_zero(&origin->guid, sizeof origin->guid);
+    bool by_guid = !guid_is_none(&origin->guid);
     if (strcmp(manifest->label.name, origin->volume) != 0 ||
         (*origin->id && strcmp(manifest->info.id, origin->id) != 0) ||
-        (by_guid && !st_guid_equal(&manifest->info.guid, &origin->guid)))
+        (by_guid && !guid_equal(&manifest->info.guid, &origin->guid)))
         return 0;
-    if (reader->matched && !st_guid_equal(&manifest->info.guid, &reader->manifest.info.guid))
-        return st_fail(CBT_E_MISMATCH, "the pool has several checkpoints '%s@%s'; give the GUID",
-                       origin->volume, origin->id);
+    if (reader->matched && !guid_equal(&manifest->info.guid, &reader->manifest.info.guid))
+        return fail(CBT_E_MISMATCH, "the pool has several checkpoints '%s@%s'; give the GUID",
+                    origin->volume, origin->id);
     reader->manifest = *manifest;
     reader->matched = true;
     return 0;
@@ -153,23 +153,23 @@ static int find_manifest(struct reader *reader, const struct origin *origin)
         return 0;
     if (rc || reader->matched)
         return rc;
-    return st_fail(CBT_E_NOT_FOUND, "'%s%s' has no such checkpoint as '%s@%s'", origin->place.pool,
-                   origin->place.directory, origin->volume, origin->id);
+    return fail(CBT_E_NOT_FOUND, "'%s%s' has no such checkpoint as '%s@%s'", origin->place.pool,
+                origin->place.directory, origin->volume, origin->id);
 }
 
 static int load(struct reader *reader, const struct origin *origin)
 {
-    ST_TRY(objects_open(&origin->place, NULL, &reader->objects));
-    ST_TRY(find_manifest(reader, origin));
+    TRY(objects_open(&origin->place, NULL, &reader->objects));
+    TRY(find_manifest(reader, origin));
     struct blocks_config config = {.objects = reader->objects,
                                    .site = reader->manifest.site,
                                    .object_size = reader->manifest.object_size};
-    ST_TRY(blocks_new(&config, &reader->blocks));
+    TRY(blocks_new(&config, &reader->blocks));
     reader->blocks->reload = reload;
     reader->blocks->release = reader_free;
     reader->blocks->reader = reader;
     reader->blocks->stale = true;
-    ST_TRY(spool_open(&reader->blocks->layout, SPOOL_START, &reader->blocks->spool));
+    TRY(spool_open(&reader->blocks->layout, SPOOL_START, &reader->blocks->spool));
     return reload(reader);
 }
 
@@ -180,12 +180,12 @@ static int open_template(const struct volume_label *label, const struct place *h
                          cbt_device **device)
 {
     if (label->origin.kind != ORIGIN_POOL)
-        return st_fail(CBT_E_TEMPLATE, "it is not kept in a pool");
+        return fail(CBT_E_TEMPLATE, "it is not kept in a pool");
     if (depth == TEMPLATE_DEPTH_MAX)
-        return st_fail(CBT_E_LIMIT, "templates are nested over %d deep", TEMPLATE_DEPTH_MAX);
+        return fail(CBT_E_LIMIT, "templates are nested over %d deep", TEMPLATE_DEPTH_MAX);
     struct origin *origin = malloc(sizeof *origin);
     if (!origin)
-        return st_no_memory();
+        return fail_memory();
     *origin = label->origin;
     if (label->origin_is_near) {
         origin->place = *here;
@@ -201,7 +201,7 @@ static int open_checkpoint(struct origin *origin, unsigned depth, cbt_device **d
     struct reader *reader = calloc(1, sizeof *reader);
     cbt_device *template_device = NULL;
     if (!reader)
-        return st_no_memory();
+        return fail_memory();
     const struct volume_label *label = &reader->manifest.label;
     int rc = load(reader, origin);
     if (!rc && label->origin.kind)
@@ -243,7 +243,7 @@ static int show(void *user, const struct manifest *manifest)
 int pool_list_checkpoints(const struct place *place, cbt_storage_checkpoint_fn visit, void *user)
 {
     struct objects *objects;
-    ST_TRY(objects_open(place, NULL, &objects));
+    TRY(objects_open(place, NULL, &objects));
     int rc = manifest_list(objects, show, &(struct listing){visit, user});
     objects_close(objects);
     return rc;

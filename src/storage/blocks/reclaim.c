@@ -33,11 +33,11 @@ static int mark_suspect(struct blocks *blocks, const struct spool_read *reads, s
 {
     for (size_t i = 0; i < count; i++) {
         struct occupancy occupancy;
-        ST_TRY(occupancy_next(blocks->index, reads[i].segment, &occupancy));
+        TRY(occupancy_next(blocks->index, reads[i].segment, &occupancy));
         if (occupancy.segment != reads[i].segment || occupancy.suspect)
             continue;
         occupancy.suspect = true;
-        ST_TRY(occupancy_put(blocks->index, &occupancy));
+        TRY(occupancy_put(blocks->index, &occupancy));
     }
     return 0;
 }
@@ -45,13 +45,13 @@ static int mark_suspect(struct blocks *blocks, const struct spool_read *reads, s
 /* A false alarm only costs a rewrite of the segment. */
 int blocks_suspect(struct blocks *blocks, const struct spool_read *reads, size_t count, int code)
 {
-    struct st_outcome cause = {0};
+    struct saved_error cause = {0};
     if (blocks->reader || (code != CBT_E_CORRUPT && code != CBT_E_IO))
         return code;
-    st_note(&cause, code);
+    error_note(&cause, code);
     if (!blocks_lock(blocks))
         blocks_unlock_changed(blocks, mark_suspect(blocks, reads, count));
-    return st_conclude(&cause);
+    return error_restore(&cause);
 }
 
 static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_t end,
@@ -59,7 +59,7 @@ static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, ui
 {
     for (unsigned i = 0; i < SEARCH_STEP && *next < end; i++) {
         struct occupancy occupancy;
-        ST_TRY(occupancy_next(blocks->index, *next, &occupancy));
+        TRY(occupancy_next(blocks->index, *next, &occupancy));
         *next = occupancy.segment ? occupancy.segment : end;
         *found = *next < end && is_picked(blocks, &occupancy, pick);
         if (*found)
@@ -73,8 +73,8 @@ static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, ui
 static int search(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_t end)
 {
     for (bool found = false; !found && *next < end;) {
-        ST_TRY(blocks_lock(blocks));
-        ST_TRY(blocks_unlock(blocks, search_step(blocks, pick, next, end, &found)));
+        TRY(blocks_lock(blocks));
+        TRY(blocks_unlock(blocks, search_step(blocks, pick, next, end, &found)));
     }
     return 0;
 }
@@ -85,18 +85,18 @@ static int keep_live_parts(struct blocks *blocks, struct item *item, bool *live)
     struct version version = {0};
     struct content content = {0};
     struct entry entry;
-    ST_TRY(entry_decode(&entry, item));
+    TRY(entry_decode(&entry, item));
     if (entry_is_version(&entry))
-        ST_TRY(version_find(blocks->index, entry.volume, entry.block, entry.commit_id, &version));
+        TRY(version_find(blocks->index, entry.volume, entry.block, entry.commit_id, &version));
     bool version_live = version.segment == item->at.segment && version.entry.kind == entry.kind &&
                         version.entry.commit_id == entry.commit_id &&
                         memcmp(version.entry.check, entry.check, HASH_SIZE) == 0 &&
                         (entry.kind != ENTRY_PLAIN || version.offset == item->offset);
     if (entry.kind != ENTRY_PLAIN && item->length)
-        ST_TRY(content_get(blocks->index, entry.check, &content));
+        TRY(content_get(blocks->index, entry.check, &content));
     bool content_here = content.segment == item->at.segment && content.offset == item->offset;
     if (content_here && !content.references)
-        ST_TRY(content_delete(blocks->index, entry.check));
+        TRY(content_delete(blocks->index, entry.check));
     bool content_live = content_here && content.references;
     *live = version_live || content_live;
     if (entry.kind != ENTRY_PLAIN && !content_live)
@@ -113,7 +113,7 @@ static int drop_dead_items(struct evacuation *evacuation)
     size_t kept = 0;
     for (size_t i = 0; i < evacuation->count; i++) {
         bool live;
-        ST_TRY(keep_live_parts(evacuation->blocks, &evacuation->items[i], &live));
+        TRY(keep_live_parts(evacuation->blocks, &evacuation->items[i], &live));
         if (live)
             evacuation->items[kept++] = evacuation->items[i];
     }
@@ -138,8 +138,8 @@ static int load_payloads(struct evacuation *evacuation)
     /* Recovery would take a damaged copy for damage to the spool's tail. */
     for (size_t i = 0; !rc && i < evacuation->count; i++)
         if (!entry_item_is_intact(&evacuation->items[i]))
-            rc = st_fail(CBT_E_CORRUPT, "a block in segment %" PRIx64 " of '%s' is damaged",
-                         evacuation->items[i].at.segment, evacuation->blocks->layout.prefix);
+            rc = fail(CBT_E_CORRUPT, "a block in segment %" PRIx64 " of '%s' is damaged",
+                      evacuation->items[i].at.segment, evacuation->blocks->layout.prefix);
     return blocks_suspect(evacuation->blocks, reads, count, rc);
 }
 
@@ -147,11 +147,11 @@ static int load_payloads(struct evacuation *evacuation)
 static int move_items(struct evacuation *evacuation)
 {
     struct blocks *blocks = evacuation->blocks;
-    ST_TRY(blocks_commit_if_due(blocks));
-    ST_TRY(blocks_lock(blocks));
-    ST_TRY(blocks_unlock_changed(blocks, drop_dead_items(evacuation)));
-    ST_TRY(load_payloads(evacuation));
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_commit_if_due(blocks));
+    TRY(blocks_lock(blocks));
+    TRY(blocks_unlock_changed(blocks, drop_dead_items(evacuation)));
+    TRY(load_payloads(evacuation));
+    TRY(blocks_lock(blocks));
     int rc = drop_dead_items(evacuation);
     if (rc)
         return blocks_unlock_changed(blocks, rc);
@@ -179,11 +179,11 @@ static int doom(struct blocks *blocks, uint64_t segment, uint64_t reverts)
      */
     if (blocks->reverts != reverts)
         return 0;
-    ST_TRY(occupancy_next(blocks->index, segment, &occupancy));
+    TRY(occupancy_next(blocks->index, segment, &occupancy));
     if (occupancy.live_bytes)
-        return st_fail(CBT_E_CORRUPT, "segment %" PRIx64 " of '%s' is damaged or lost", segment,
-                       blocks->layout.prefix);
-    ST_TRY(st_list_add(&blocks->doomed, &segment, sizeof segment));
+        return fail(CBT_E_CORRUPT, "segment %" PRIx64 " of '%s' is damaged or lost", segment,
+                    blocks->layout.prefix);
+    TRY(array_append(&blocks->doomed, sizeof segment, &segment));
     blocks->summary.stored_bytes -= occupancy.stored_bytes;
     int rc = occupancy_delete(blocks->index, segment);
     blocks->stale = rc != 0;
@@ -194,18 +194,18 @@ static int reclaim(struct blocks *blocks, uint64_t segment)
 {
     struct evacuation evacuation = {.blocks = blocks};
     struct position from = {segment, 0}, to = {segment + 1, 0};
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     uint64_t reverts = blocks->reverts;
     blocks_unlock(blocks, 0);
     evacuation.buffer = malloc(MOVE_BYTES + BLOCK_SIZE_MAX);
     if (!evacuation.buffer)
-        return st_no_memory();
+        return fail_memory();
     int rc = spool_scan(blocks->spool, from, to, SCAN_LENIENT, gather, &evacuation);
     if (!rc)
         rc = move_items(&evacuation);
     free(evacuation.buffer);
-    ST_TRY(rc);
-    ST_TRY(blocks_lock(blocks));
+    TRY(rc);
+    TRY(blocks_lock(blocks));
     return blocks_unlock(blocks, doom(blocks, segment, reverts));
 }
 
@@ -213,11 +213,11 @@ static int reclaim_next(struct blocks *blocks, enum pick pick, bool *worked)
 {
     uint64_t head = spool_end(blocks->spool).segment;
     uint64_t next = blocks->reclaim_cursor, end = head;
-    ST_TRY(search(blocks, pick, &next, end));
+    TRY(search(blocks, pick, &next, end));
     if (next >= end) {
         next = 0;
         end = blocks->reclaim_cursor;
-        ST_TRY(search(blocks, pick, &next, end));
+        TRY(search(blocks, pick, &next, end));
     }
     *worked = next < end;
     if (!*worked)
@@ -229,7 +229,7 @@ static int reclaim_next(struct blocks *blocks, enum pick pick, bool *worked)
 int blocks_tidy(struct blocks *blocks, bool writing, bool *worked)
 {
     *worked = false;
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     /* The head cannot be reclaimed, and fresh segments are often about to die altogether. */
     uint64_t slack = blocks->layout.object_size * (writing ? UINT64_C(8) : 1);
     uint64_t dead = blocks->summary.stored_bytes - blocks->summary.live_bytes;
@@ -249,17 +249,17 @@ struct compaction {
     uint64_t end;
     cbt_progress_fn progress;
     void *user;
-    struct st_outcome damage;
+    struct saved_error damage;
 };
 
 static int reclaim_one(struct compaction *compaction, enum pick pick, uint64_t *next)
 {
-    ST_TRY(search(compaction->blocks, pick, next, compaction->end));
+    TRY(search(compaction->blocks, pick, next, compaction->end));
     int rc = *next < compaction->end ? reclaim(compaction->blocks, (*next)++) : 0;
     /* A damaged segment stays where it is, and does not keep the others. */
     if (rc != CBT_E_CORRUPT)
         return rc;
-    st_note(&compaction->damage, rc);
+    error_note(&compaction->damage, rc);
     return 0;
 }
 
@@ -268,12 +268,12 @@ static int reclaim_all(struct compaction *compaction, enum pick pick)
     struct blocks *blocks = compaction->blocks;
     uint64_t end = compaction->end;
     for (uint64_t next = 0; next < end;) {
-        ST_TRY(st_progress(compaction->progress, compaction->user,
-                           next + (pick == PICK_DEAD ? 0 : end), 2 * end));
+        TRY(progress_report(compaction->progress, compaction->user,
+                            next + (pick == PICK_DEAD ? 0 : end), 2 * end));
         pthread_mutex_lock(&blocks->reclaim_lock);
         int rc = reclaim_one(compaction, pick, &next);
         pthread_mutex_unlock(&blocks->reclaim_lock);
-        ST_TRY(rc);
+        TRY(rc);
     }
     return blocks_commit(blocks);
 }
@@ -281,16 +281,16 @@ static int reclaim_all(struct compaction *compaction, enum pick pick)
 static int doom_if_unknown(struct blocks *blocks, uint64_t segment)
 {
     struct occupancy occupancy;
-    ST_TRY(occupancy_next(blocks->index, segment, &occupancy));
+    TRY(occupancy_next(blocks->index, segment, &occupancy));
     if (occupancy.segment == segment)
         return 0;
-    return st_list_add(&blocks->doomed, &segment, sizeof segment);
+    return array_append(&blocks->doomed, sizeof segment, &segment);
 }
 
 /* A crash between a commit and its deletions leaves segments that the index has forgotten. */
 static int doom_strays(struct blocks *blocks, uint64_t end)
 {
-    struct st_list segments = {0};
+    struct array segments = {0};
     int rc = objects_list_numbers(blocks->objects, blocks->layout.prefix, &segments);
     const uint64_t *ids = segments.items;
     for (size_t i = 0; !rc && i < segments.count && ids[i] < end; i++) {
@@ -306,20 +306,20 @@ int blocks_compact(struct blocks *blocks, cbt_progress_fn progress, void *user,
                    cbt_storage_usage *usage)
 {
     struct compaction compaction = {.blocks = blocks, .progress = progress, .user = user};
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_lock(blocks));
     spool_seal(blocks->spool);
     compaction.end = spool_end(blocks->spool).segment;
     blocks_unlock(blocks, 0);
-    ST_TRY(doom_strays(blocks, compaction.end));
-    ST_TRY(reclaim_all(&compaction, PICK_DEAD));
-    ST_TRY(reclaim_all(&compaction, PICK_ALL_WASTE));
-    ST_TRY(blocks->objects->ops->settle(blocks->objects));
-    ST_TRY(blocks_lock(blocks));
+    TRY(doom_strays(blocks, compaction.end));
+    TRY(reclaim_all(&compaction, PICK_DEAD));
+    TRY(reclaim_all(&compaction, PICK_ALL_WASTE));
+    TRY(blocks->objects->ops->settle(blocks->objects));
+    TRY(blocks_lock(blocks));
     usage->stored_bytes += blocks->summary.stored_bytes;
     usage->live_bytes += blocks->summary.live_bytes;
     int rc = blocks_commit_locked(blocks);
-    ST_TRY(blocks_unlock_changed(blocks, rc ? rc : index_shrink(blocks->index)));
-    return st_conclude(&compaction.damage);
+    TRY(blocks_unlock_changed(blocks, rc ? rc : index_shrink(blocks->index)));
+    return error_restore(&compaction.damage);
 }
 
 uint64_t blocks_stored_bytes(struct blocks *blocks)

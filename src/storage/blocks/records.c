@@ -30,7 +30,7 @@ static int seek(struct index *index, const struct table *table, void *record, si
     bool found;
     encode_key(table, record, &row);
     memset(record, 0, table->size);
-    ST_TRY(index_seek(index, &row, prefix, &found));
+    TRY(index_seek(index, &row, prefix, &found));
     if (!found)
         return 0;
     struct wire key = wire_reader(row.key + KIND, row.key_length - KIND);
@@ -38,8 +38,8 @@ static int seek(struct index *index, const struct table *table, void *record, si
     table->key(&key, record);
     table->value(&value, record);
     if (key.failed || value.failed)
-        return st_fail(CBT_E_CORRUPT, "the index has a record of kind '%c' that is not valid",
-                       table->kind);
+        return fail(CBT_E_CORRUPT, "the index has a record of kind '%c' that is not valid",
+                    table->kind);
     return 0;
 }
 
@@ -84,7 +84,7 @@ int summary_get(struct index *index, struct summary *summary, const char *name)
 {
     struct row row = {.key = {'m'}, .key_length = KIND};
     bool found;
-    ST_TRY(index_seek(index, &row, KIND, &found));
+    TRY(index_seek(index, &row, KIND, &found));
     return document_decode(&summary_type, summary, row.value, found ? row.value_length : 0, name);
 }
 
@@ -173,7 +173,7 @@ int history_set(struct index *index, uint32_t volume, uint64_t block, bool marke
 int history_next(struct index *index, uint32_t volume, uint64_t *block)
 {
     struct version mark = {.entry = {.volume = volume, .block = *block}};
-    ST_TRY(seek(index, &history, &mark, VOLUME));
+    TRY(seek(index, &history, &mark, VOLUME));
     *block = mark.entry.volume ? mark.entry.block : NO_BLOCK;
     return 0;
 }

@@ -25,7 +25,7 @@ struct blocks {
     struct summary summary;
     bool stale; /* a change failed part way, so the index must be reverted and replayed */
     uint64_t unindexed_bytes; /* appended since the last commit */
-    struct st_list doomed;    /* segments to delete after the next commit */
+    struct array doomed;      /* segments to delete after the next commit */
     /* Rises whenever a location that was looked up earlier may have stopped being right. */
     uint64_t epoch;
     uint64_t reverts;
@@ -47,7 +47,7 @@ struct disk {
     uint64_t collect_cursor;
     uint32_t collect_barriers; /* a checksum of those that this pass started with */
     bool manifests_listed;
-    struct st_list manifests; /* their commit ids */
+    struct array manifests; /* their commit ids */
 };
 
 /* blocks.c */

@@ -32,7 +32,7 @@ static void batch_add(struct batch *batch, uint64_t block, const uint8_t *data)
     struct entry *entry = &batch->entries[batch->count];
     *entry = (struct entry){.kind = ENTRY_ZERO, .volume = label->number, .block = block};
     batch->data[batch->count++] = data;
-    if (!data || st_all_zero(data, label->block_size))
+    if (!data || is_zero(data, label->block_size))
         return;
     entry->kind = label->kind == CBT_STORAGE_DEDUP ? ENTRY_DEDUP : ENTRY_PLAIN;
     entry_compute_check(entry->kind, data, label->block_size, entry->check);
@@ -51,7 +51,7 @@ static bool same_version(const struct version *a, const struct version *b)
 static int is_suspect(struct blocks *blocks, uint64_t segment, bool *suspect)
 {
     struct occupancy occupancy;
-    ST_TRY(occupancy_next(blocks->index, segment, &occupancy));
+    TRY(occupancy_next(blocks->index, segment, &occupancy));
     *suspect = occupancy.suspect;
     return 0;
 }
@@ -76,7 +76,7 @@ static int needs_payload(const struct batch *batch, size_t index, const bool *ca
     for (size_t i = 0; i < index; i++)
         if (carried[i] && same_check(&batch->entries[i], entry))
             return 0;
-    ST_TRY(content_get(batch->disk->blocks->index, entry->check, &content));
+    TRY(content_get(batch->disk->blocks->index, entry->check, &content));
     *needed = !content.references;
     return *needed ? 0 : is_suspect(batch->disk->blocks, content.segment, needed);
 }
@@ -84,7 +84,7 @@ static int needs_payload(const struct batch *batch, size_t index, const bool *ca
 /* A write without a context still goes on top. */
 static uint64_t commit_id_for(const cbt_context *context, const struct shape *newest)
 {
-    return st_max(context ? context->commit_id : 0, newest->commit_id);
+    return MAX(context ? context->commit_id : 0, newest->commit_id);
 }
 
 /*
@@ -100,19 +100,19 @@ static int append_batch(struct batch *batch)
     struct position end = spool_end(blocks->spool);
     struct shape shape;
     size_t count = 0;
-    ST_TRY(blocks_get_shape(blocks, label->number, NEWEST, &shape));
+    TRY(blocks_get_shape(blocks, label->number, NEWEST, &shape));
     for (size_t i = 0; i < batch->count; i++) {
         struct entry *entry = &batch->entries[i];
         struct version current;
-        ST_TRY(version_find(blocks->index, label->number, entry->block, NEWEST, &current));
+        TRY(version_find(blocks->index, label->number, entry->block, NEWEST, &current));
         batch->conflict = batch->expected && !same_version(batch->expected, &current);
         if (batch->conflict)
             return 0;
-        ST_TRY(needs_payload(batch, i, carried, &carried[i]));
+        TRY(needs_payload(batch, i, carried, &carried[i]));
         bool needed = carried[i];
         if (!needed)
-            ST_TRY(needs_slot(blocks, entry, &current,
-                              entry->block * label->block_size < shape.template_limit, &needed));
+            TRY(needs_slot(blocks, entry, &current,
+                           entry->block * label->block_size < shape.template_limit, &needed));
         if (!needed)
             continue;
         entry->commit_id = commit_id_for(batch->context, &shape);
@@ -132,8 +132,8 @@ static int batch_submit(struct batch *batch)
         return 0;
     /* A write need not fail because space cannot be reclaimed; collection reports that. */
     blocks_tidy(blocks, true, &worked);
-    ST_TRY(blocks_commit_if_due(blocks));
-    ST_TRY(blocks_lock(blocks));
+    TRY(blocks_commit_if_due(blocks));
+    TRY(blocks_lock(blocks));
     int rc = blocks_unlock(blocks, append_batch(batch));
     batch->count = 0;
     return rc;
@@ -145,11 +145,11 @@ static int merge(struct batch *batch, const void *data, uint64_t length, uint64_
     uint64_t size = batch->disk->label.block_size;
     uint8_t *block = malloc(size);
     struct version version;
-    int rc = block ? 0 : st_no_memory();
+    int rc = block ? 0 : fail_memory();
     batch->expected = &version;
     for (bool again = true; !rc && again; again = batch->conflict) {
         rc = disk_read_block(batch->disk, offset / size, block, &version);
-        if (rc || (!data && st_all_zero(block + offset % size, length)))
+        if (rc || (!data && is_zero(block + offset % size, length)))
             break;
         if (data)
             memcpy(block + offset % size, data, length);
@@ -170,13 +170,13 @@ static int merge(struct batch *batch, const void *data, uint64_t length, uint64_
 static int write_blocks(struct batch *batch, const uint8_t *data, uint64_t first, uint64_t count)
 {
     uint64_t size = batch->disk->label.block_size;
-    uint64_t step = st_min(st_min(count, SPOOL_BATCH), st_max(BATCH_BYTES / size, 1));
+    uint64_t step = MIN(MIN(count, SPOOL_BATCH), MAX(BATCH_BYTES / size, 1));
     if (!count)
         return 0;
     uint8_t *copy = malloc(step * size);
-    int rc = copy ? 0 : st_no_memory();
+    int rc = copy ? 0 : fail_memory();
     for (uint64_t done = 0; !rc && done < count; done += step) {
-        for (uint64_t i = 0; i < st_min(step, count - done); i++)
+        for (uint64_t i = 0; i < MIN(step, count - done); i++)
             batch_add(batch, first + done + i,
                       memcpy(copy + i * size, data + (done + i) * size, size));
         rc = batch_submit(batch);
@@ -195,7 +195,7 @@ struct split {
 
 static struct split split_range(uint64_t length, uint64_t offset, uint64_t size)
 {
-    uint64_t head = st_min(length, (size - offset % size) % size);
+    uint64_t head = MIN(length, (size - offset % size) % size);
     return (struct split){head, (offset + head) / size, (length - head) / size,
                           (length - head) % size};
 }
@@ -208,8 +208,8 @@ int disk_write(struct disk *disk, const void *buffer, uint64_t length, uint64_t 
     struct batch batch;
     batch_start(&batch, disk, context);
     if (split.head)
-        ST_TRY(merge(&batch, data, split.head, offset));
-    ST_TRY(write_blocks(&batch, data + split.head, split.first, split.count));
+        TRY(merge(&batch, data, split.head, offset));
+    TRY(write_blocks(&batch, data + split.head, split.first, split.count));
     uint64_t rest = length - split.tail;
     return split.tail ? merge(&batch, data + rest, split.tail, offset + rest) : 0;
 }
@@ -220,7 +220,7 @@ static int gather_written(struct batch *batch, uint64_t *next, uint64_t end)
     struct disk *disk = batch->disk;
     for (unsigned i = 0; i < ZERO_STEP && batch->count < SPOOL_BATCH && *next < end; i++) {
         struct version version;
-        ST_TRY(version_next(disk->blocks->index, disk->label.number, *next, &version));
+        TRY(version_next(disk->blocks->index, disk->label.number, *next, &version));
         *next = version.entry.kind ? version.entry.block + 1 : end;
         if (entry_has_data(&version.entry) && version.entry.block < end)
             batch_add(batch, version.entry.block, NULL);
@@ -232,9 +232,9 @@ static int zero_written(struct batch *batch, uint64_t next, uint64_t end)
 {
     struct blocks *blocks = batch->disk->blocks;
     while (next < end) {
-        ST_TRY(blocks_lock(blocks));
-        ST_TRY(blocks_unlock(blocks, gather_written(batch, &next, end)));
-        ST_TRY(batch_submit(batch));
+        TRY(blocks_lock(blocks));
+        TRY(blocks_unlock(blocks, gather_written(batch, &next, end)));
+        TRY(batch_submit(batch));
     }
     return 0;
 }
@@ -243,17 +243,17 @@ static int hide_template(struct batch *batch, uint64_t next, uint64_t end)
 {
     uint64_t size = batch->disk->label.block_size;
     struct shape shape;
-    ST_TRY(disk_get_shape(batch->disk, NEWEST, &shape));
-    uint64_t limit = st_min(end * size, shape.template_limit);
+    TRY(disk_get_shape(batch->disk, NEWEST, &shape));
+    uint64_t limit = MIN(end * size, shape.template_limit);
     for (;;) {
         cbt_extent data;
-        ST_TRY(disk_find_template_data(batch->disk, next * size, limit, &data));
+        TRY(disk_find_template_data(batch->disk, next * size, limit, &data));
         if (!data.length)
             return batch_submit(batch);
         for (next = data.offset / size; next * size < data.offset + data.length; next++) {
             batch_add(batch, next, NULL);
             if (batch->count == SPOOL_BATCH)
-                ST_TRY(batch_submit(batch));
+                TRY(batch_submit(batch));
         }
     }
 }
@@ -264,12 +264,12 @@ int disk_zero(struct disk *disk, uint64_t length, uint64_t offset, bool discard,
     struct split split = split_range(length, offset, disk->label.block_size);
     struct batch batch;
     batch_start(&batch, disk, context);
-    ST_TRY(zero_written(&batch, split.first, split.first + split.count));
+    TRY(zero_written(&batch, split.first, split.first + split.count));
     if (discard)
         return 0;
-    ST_TRY(hide_template(&batch, split.first, split.first + split.count));
+    TRY(hide_template(&batch, split.first, split.first + split.count));
     if (split.head)
-        ST_TRY(merge(&batch, NULL, split.head, offset));
+        TRY(merge(&batch, NULL, split.head, offset));
     return split.tail ? merge(&batch, NULL, split.tail, offset + length - split.tail) : 0;
 }
 
@@ -279,7 +279,7 @@ static int zero_from(struct disk *disk, uint64_t offset, const cbt_context *cont
     struct batch batch;
     batch_start(&batch, disk, context);
     if (offset % size)
-        ST_TRY(merge(&batch, NULL, size - offset % size, offset));
+        TRY(merge(&batch, NULL, size - offset % size, offset));
     return zero_written(&batch, (offset + size - 1) / size, NO_BLOCK);
 }
 
@@ -287,12 +287,12 @@ static int append_resize(struct disk *disk, uint64_t size, const cbt_context *co
 {
     struct shape shape;
     struct item item = {0};
-    ST_TRY(blocks_get_shape(disk->blocks, disk->label.number, NEWEST, &shape));
+    TRY(blocks_get_shape(disk->blocks, disk->label.number, NEWEST, &shape));
     entry_encode(&(struct entry){.kind = ENTRY_RESIZE,
                                  .volume = disk->label.number,
                                  .commit_id = commit_id_for(context, &shape),
                                  .size = size,
-                                 .template_limit = st_min(shape.template_limit, size)},
+                                 .template_limit = MIN(shape.template_limit, size)},
                  &item);
     return blocks_append(disk->blocks, &item, 1, context);
 }
@@ -304,14 +304,14 @@ static int append_resize(struct disk *disk, uint64_t size, const cbt_context *co
 int disk_resize(struct disk *disk, uint64_t size, const cbt_context *context)
 {
     struct shape old;
-    ST_TRY(disk_get_shape(disk, NEWEST, &old));
+    TRY(disk_get_shape(disk, NEWEST, &old));
     if (size > INT64_MAX)
-        return st_fail(CBT_E_LIMIT, "volume '%s' cannot have %" PRIu64 " bytes", disk->label.name,
-                       size);
+        return fail(CBT_E_LIMIT, "volume '%s' cannot have %" PRIu64 " bytes", disk->label.name,
+                    size);
     if (size > old.size)
-        ST_TRY(zero_from(disk, old.size, context));
-    ST_TRY(blocks_lock(disk->blocks));
-    ST_TRY(blocks_unlock(disk->blocks, append_resize(disk, size, context)));
+        TRY(zero_from(disk, old.size, context));
+    TRY(blocks_lock(disk->blocks));
+    TRY(blocks_unlock(disk->blocks, append_resize(disk, size, context)));
     /* The shrink has happened, whatever comes of this. */
     if (size < old.size)
         zero_from(disk, size, context);

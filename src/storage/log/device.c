@@ -1,7 +1,7 @@
 /* The log as a cbt_device. What it cannot answer itself goes below, once the records have. */
 #include "storage/log/state.h"
 
-#define RECORD_BYTES_MAX ST_MIB
+#define RECORD_BYTES_MAX MIB
 
 static int log_size(void *self, uint64_t *size)
 {
@@ -17,14 +17,14 @@ static int log_write(void *self, const void *buffer, uint64_t length, uint64_t o
                      uint32_t flags, const cbt_context *context)
 {
     struct tlog *log = self;
-    uint64_t most = st_min(RECORD_BYTES_MAX, log->config.object_size);
+    uint64_t most = MIN(RECORD_BYTES_MAX, log->config.object_size);
     (void)flags;
     for (uint64_t done = 0; done < length; done += most) {
         struct tlog_record record = {.info.type = CBT_LOG_WRITE,
                                      .info.offset = offset + done,
-                                     .info.length = st_min(most, length - done),
+                                     .info.length = MIN(most, length - done),
                                      .payload = (const uint8_t *)buffer + done};
-        ST_TRY(tlog_append(log, &record, context));
+        TRY(tlog_append(log, &record, context));
     }
     return 0;
 }
@@ -66,7 +66,7 @@ static int drain_through(struct tlog *log, uint64_t commit_id)
 static int log_find_data(void *self, uint64_t offset, cbt_extent *found)
 {
     struct tlog *log = self;
-    ST_TRY(drain_through(log, UINT64_MAX));
+    TRY(drain_through(log, UINT64_MAX));
     return log->below_ops.find_data(log->below_self, offset, found);
 }
 
@@ -79,7 +79,7 @@ static int log_find_template_data(void *self, uint64_t offset, cbt_extent *found
 static int log_stamp(void *self, uint8_t stamp[CBT_STAMP_SIZE])
 {
     struct tlog *log = self;
-    ST_TRY(tlog_settle(log));
+    TRY(tlog_settle(log));
     return log->below_ops.stamp(log->below_self, stamp);
 }
 
@@ -87,28 +87,28 @@ static int log_read_at(void *self, void *buffer, uint64_t length, uint64_t offse
                        uint64_t commit_id)
 {
     struct tlog *log = self;
-    ST_TRY(drain_through(log, commit_id));
+    TRY(drain_through(log, commit_id));
     return log->below_ops.read_at(log->below_self, buffer, length, offset, commit_id);
 }
 
 static int log_collect(void *self, const cbt_context *context, uint32_t *more)
 {
     struct tlog *log = self;
-    ST_TRY(tlog_narrow_barriers(log, context));
+    TRY(tlog_narrow_barriers(log, context));
     return log->below_ops.collect(log->below_self, context, more);
 }
 
 static int log_checkpoint(void *self, const cbt_checkpoint_info *info)
 {
     struct tlog *log = self;
-    ST_TRY(tlog_settle(log));
+    TRY(tlog_settle(log));
     return log->below_ops.checkpoint(log->below_self, info);
 }
 
 static int log_usage(void *self, const cbt_context *context, uint64_t commit_id, cbt_usage *usage)
 {
     struct tlog *log = self;
-    ST_TRY(drain_through(log, UINT64_MAX));
+    TRY(drain_through(log, UINT64_MAX));
     return log->below_ops.usage(log->below_self, context, commit_id, usage);
 }
 
@@ -125,14 +125,14 @@ static void log_free(struct tlog *log)
 static void log_close(void *self)
 {
     struct tlog *log = self;
-    struct st_outcome cause = {0};
+    struct saved_error cause = {0};
     /* The caller may be about to report an earlier failure. This one is left to replay. */
-    st_note(&cause, CBT_E_IO);
+    error_note(&cause, CBT_E_IO);
     pthread_mutex_lock(&log->drain_lock);
     tlog_settle_sealed(log);
     pthread_mutex_unlock(&log->drain_lock);
     log_free(log);
-    st_conclude(&cause);
+    error_restore(&cause);
 }
 
 static int wrap(struct tlog *log, cbt_device **device)
@@ -165,29 +165,24 @@ static int wrap(struct tlog *log, cbt_device **device)
 static int start(struct tlog *log, bool create, cbt_device **device)
 {
     log->below_ops.struct_size = sizeof log->below_ops;
-    ST_TRY(cbt_device_get_ops(log->below, &log->below_ops, &log->below_self));
+    TRY(cbt_device_get_ops(log->below, &log->below_ops, &log->below_self));
     if (!log->below_ops.write)
-        return st_fail(CBT_E_READ_ONLY, "a log needs a device that can be written");
-    ST_TRY(tlog_load(log, create));
+        return fail(CBT_E_READ_ONLY, "a log needs a device that can be written");
+    TRY(tlog_load(log, create));
     return wrap(log, device);
 }
 
 int tlog_open(const struct tlog_config *config, bool create, cbt_device *below, struct tlog **log,
               cbt_device **device)
 {
-    pthread_rwlockattr_t fair;
     struct tlog *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->config = *config;
     self->below = cbt_device_retain(below);
     pthread_mutex_init(&self->drain_lock, NULL);
     pthread_mutex_init(&self->lock, NULL);
-    /* By default a stream of reads would keep records from ever being retired. */
-    pthread_rwlockattr_init(&fair);
-    pthread_rwlockattr_setkind_np(&fair, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
-    pthread_rwlock_init(&self->retire_lock, &fair);
-    pthread_rwlockattr_destroy(&fair);
+    rwlock_init(&self->retire_lock);
     int rc = start(self, create, device);
     if (rc)
         log_free(self);

@@ -1,8 +1,6 @@
 /* Listing and trimming the records that have been kept. */
 #include "storage/log/state.h"
 
-#define NS_PER_S INT64_C(1000000000)
-
 void tlog_get_info(struct tlog *log, cbt_log_info *info)
 {
     pthread_mutex_lock(&log->lock);
@@ -49,9 +47,9 @@ static int step(void *user, const struct item *item)
     struct walk *walk = user;
     struct tlog_mark next = *walk->mark;
     struct tlog_record record;
-    ST_TRY(tlog_record_decode(&record, item));
-    ST_TRY(tlog_mark_advance(&next, &record, item->at));
-    ST_TRY(walk->visit(walk->user, &record, &walk->stopped));
+    TRY(tlog_record_decode(&record, item));
+    TRY(tlog_mark_advance(&next, &record, item->at));
+    TRY(walk->visit(walk->user, &record, &walk->stopped));
     if (walk->stopped) {
         walk->mark->position = item->at;
         return CBT_E_CANCELLED;
@@ -68,7 +66,7 @@ int tlog_scan(struct tlog *log, struct tlog_mark *mark, const struct tlog_mark *
     if (rc)
         return walk.stopped ? 0 : rc;
     if (mark->sequence != to->sequence)
-        return st_fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
+        return fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
     *mark = *to;
     return 0;
 }
@@ -90,7 +88,7 @@ static int show(void *user, const struct tlog_record *record, bool *stop)
 int tlog_list(struct tlog *log, uint64_t sequence, cbt_log_fn visit, void *user)
 {
     struct tlog_span span;
-    ST_TRY(tlog_pin(log, &span));
+    TRY(tlog_pin(log, &span));
     int rc =
         tlog_scan(log, &span.from, &span.to, 0, show, &(struct listing){sequence, visit, user});
     tlog_unpin(log);
@@ -147,7 +145,7 @@ static int find_trim_mark(struct tlog *log, struct trim *trim)
 static int remove_trimmed(struct tlog *log)
 {
     struct objects *objects = log->config.objects;
-    struct st_list segments = {0};
+    struct array segments = {0};
     int rc = objects_list_numbers(objects, log->config.prefix, &segments);
     const uint64_t *ids = segments.items;
     for (size_t i = 0; !rc && i < segments.count && ids[i] < log->saved.trimmed.position.segment;
@@ -160,20 +158,20 @@ static int remove_trimmed(struct tlog *log)
 static int trim_locked(struct tlog *log, struct trim *trim)
 {
     if (log->pins)
-        return st_fail(CBT_E_BUSY, "the log is being listed or restored from");
-    ST_TRY(tlog_settle_sealed(log));
-    ST_TRY(find_trim_mark(log, trim));
+        return fail(CBT_E_BUSY, "the log is being listed or restored from");
+    TRY(tlog_settle_sealed(log));
+    TRY(find_trim_mark(log, trim));
     struct tlog_state state = log->saved;
     state.trimmed = trim->mark;
     if (position_before(log->saved.trimmed.position, state.trimmed.position))
-        ST_TRY(tlog_save(log, &state));
+        TRY(tlog_save(log, &state));
     pthread_mutex_lock(&log->lock);
     log->trimmed_sequence = state.trimmed.sequence;
     pthread_mutex_unlock(&log->lock);
-    ST_TRY(remove_trimmed(log));
+    TRY(remove_trimmed(log));
     if (trim->at_gap)
-        return st_fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64 "; trim it further",
-                       trim->mark.sequence + 1);
+        return fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64 "; trim it further",
+                    trim->mark.sequence + 1);
     return 0;
 }
 
@@ -187,10 +185,10 @@ int tlog_trim(struct tlog *log, uint64_t commit_id, int64_t before_ns)
 
 int tlog_apply_retention(struct tlog *log)
 {
-    int64_t now = st_now_ns();
+    int64_t now = wall_ns();
     uint64_t seconds = log->config.retention_s;
-    if (!seconds || seconds >= (uint64_t)(now / NS_PER_S))
+    if (!seconds || seconds >= (uint64_t)now / NS_PER_S)
         return 0;
-    int rc = tlog_trim(log, UINT64_MAX, now - (int64_t)seconds * NS_PER_S);
+    int rc = tlog_trim(log, UINT64_MAX, now - (int64_t)(seconds * NS_PER_S));
     return rc == CBT_E_BUSY ? 0 : rc;
 }

@@ -6,7 +6,7 @@
 /* Every read walks the pending list, so small records count for more than their size. */
 #define RECORD_COST_MIN 16384
 /* This bounds the time that replay takes. */
-#define UNSETTLED_BYTES_MAX (256 * ST_MIB)
+#define UNSETTLED_BYTES_MAX (256 * MIB)
 
 static uint64_t payload_length(const struct tlog_record *record)
 {
@@ -15,7 +15,7 @@ static uint64_t payload_length(const struct tlog_record *record)
 
 static uint64_t cost_of(const struct tlog_record *record)
 {
-    return st_max(sizeof(struct pending) + payload_length(record), RECORD_COST_MIN);
+    return MAX(sizeof(struct pending) + payload_length(record), RECORD_COST_MIN);
 }
 
 static const char *state_name(const struct tlog *log, char name[OBJECT_NAME_SIZE])
@@ -27,16 +27,16 @@ static const char *state_name(const struct tlog *log, char name[OBJECT_NAME_SIZE
 int tlog_save(struct tlog *log, const struct tlog_state *state)
 {
     char name[OBJECT_NAME_SIZE];
-    ST_TRY(objects_save(log->config.objects, state_name(log, name), &tlog_state_type, state));
+    TRY(objects_save(log->config.objects, state_name(log, name), &tlog_state_type, state));
     log->saved = *state;
     return 0;
 }
 
 static int sync_through(struct tlog *log, uint64_t sequence)
 {
-    ST_TRY(spool_sync(log->spool));
+    TRY(spool_sync(log->spool));
     pthread_mutex_lock(&log->lock);
-    log->durable_sequence = st_max(log->durable_sequence, sequence);
+    log->durable_sequence = MAX(log->durable_sequence, sequence);
     pthread_mutex_unlock(&log->lock);
     return 0;
 }
@@ -87,9 +87,9 @@ static int drain_locked(struct tlog *log)
     struct pending *next = log->oldest, *last = log->newest;
     struct tlog_mark end = log->end;
     pthread_mutex_unlock(&log->lock);
-    ST_TRY(sync_through(log, end.sequence));
+    TRY(sync_through(log, end.sequence));
     for (; next; next = next == last ? NULL : next->next)
-        ST_TRY(apply(log, &next->record));
+        TRY(apply(log, &next->record));
     retire(log, last, &end);
     return 0;
 }
@@ -97,13 +97,13 @@ static int drain_locked(struct tlog *log)
 static int settle_locked(struct tlog *log)
 {
     struct tlog_state state = log->saved;
-    ST_TRY(drain_locked(log));
+    TRY(drain_locked(log));
     if (!position_before(state.applied.position, log->applied.position))
         return 0;
-    ST_TRY(cbt_device_flush(log->below));
+    TRY(cbt_device_flush(log->below));
     state.applied = log->applied;
     state.size = log->size;
-    ST_TRY(tlog_save(log, &state));
+    TRY(tlog_save(log, &state));
     log->unsettled_bytes = 0;
     return 0;
 }
@@ -148,7 +148,7 @@ static int set_context(struct tlog *log, uint64_t commit_id, const uint64_t *bar
 {
     uint64_t *copy = calloc((size_t)count + 1, sizeof *copy);
     if (!copy)
-        return st_no_memory();
+        return fail_memory();
     if (count)
         memcpy(copy, barriers, count * sizeof *copy);
     free((void *)log->context.barriers);
@@ -209,14 +209,14 @@ int tlog_narrow_barriers(struct tlog *log, const cbt_context *context)
 static int append_locked(struct tlog *log, struct pending *pending)
 {
     cbt_log_record *info = &pending->record.info;
-    int64_t now = st_now_ns();
+    int64_t now = wall_ns();
     struct item item;
     size_t done;
     info->sequence = log->end.sequence + 1;
     info->time_ns = now > log->end.time_ns ? now : log->end.time_ns;
     info->commit_id = log->context.commit_id;
     tlog_record_encode(&pending->record, &item);
-    ST_TRY(spool_append(log->spool, &item, 1, &done));
+    TRY(spool_append(log->spool, &item, 1, &done));
     *(log->newest ? &log->newest->next : &log->oldest) = pending;
     log->newest = pending;
     log->pending_bytes += cost_of(&pending->record);
@@ -235,7 +235,7 @@ static struct pending *pending_new(const struct tlog_record *record)
     *pending = (struct pending){.record = *record};
     if (length)
         pending->record.payload = memcpy(pending->data, record->payload, length);
-    pending->record.crc = st_crc(0, pending->data, length);
+    pending->record.crc = checksum(0, pending->data, length);
     return pending;
 }
 
@@ -244,7 +244,7 @@ static int record_size_locked(struct tlog *log, uint64_t size)
     struct tlog_record record = {.info = {.type = CBT_LOG_RESIZE, .length = size}};
     struct pending *pending = pending_new(&record);
     if (!pending)
-        return st_no_memory();
+        return fail_memory();
     pthread_mutex_lock(&log->lock);
     int rc = append_locked(log, pending);
     pthread_mutex_unlock(&log->lock);
@@ -266,10 +266,10 @@ static int resolve_size_locked(struct tlog *log)
     uint64_t size;
     if (!log->size_in_doubt)
         return 0;
-    ST_TRY(cbt_device_get_size(log->below, &size));
+    TRY(cbt_device_get_size(log->below, &size));
     if (size != log->size) {
-        ST_TRY(cbt_device_flush(log->below));
-        ST_TRY(record_size_locked(log, size));
+        TRY(cbt_device_flush(log->below));
+        TRY(record_size_locked(log, size));
     }
     set_size_in_doubt(log, false);
     return 0;
@@ -293,7 +293,7 @@ static int wait_for_room(struct tlog *log, uint64_t cost, const cbt_context *con
             pthread_mutex_unlock(&log->drain_lock);
         else
             rc = drain_and_unlock(log);
-        ST_TRY(rc);
+        TRY(rc);
     }
 }
 
@@ -301,7 +301,7 @@ int tlog_append(struct tlog *log, const struct tlog_record *record, const cbt_co
 {
     struct pending *pending = pending_new(record);
     bool half_full = false;
-    int rc = pending ? wait_for_room(log, cost_of(record), context) : st_no_memory();
+    int rc = pending ? wait_for_room(log, cost_of(record), context) : fail_memory();
     if (!rc) {
         rc = append_locked(log, pending);
         half_full = log->pending_bytes > log->config.cache_size / 2;
@@ -320,14 +320,14 @@ int tlog_append(struct tlog *log, const struct tlog_record *record, const cbt_co
 /* A resize can be refused, so it is applied first and logged after. */
 static int resize_locked(struct tlog *log, uint64_t size, const cbt_context *context)
 {
-    ST_TRY(enter_context_locked(log, context));
-    ST_TRY(resolve_size_locked(log));
-    ST_TRY(settle_locked(log));
+    TRY(enter_context_locked(log, context));
+    TRY(resolve_size_locked(log));
+    TRY(settle_locked(log));
     uint64_t old_size;
-    ST_TRY(cbt_device_get_size(log->below, &old_size));
+    TRY(cbt_device_get_size(log->below, &old_size));
     set_size_in_doubt(log, true);
     if (old_size != size)
-        ST_TRY(cbt_device_resize(log->below, size, &log->context));
+        TRY(cbt_device_resize(log->below, size, &log->context));
     return resolve_size_locked(log);
 }
 
@@ -355,8 +355,8 @@ static void overlay(const struct tlog_record *record, uint8_t *buffer, uint64_t 
                     uint64_t offset)
 {
     const cbt_log_record *info = &record->info;
-    uint64_t start = st_max(offset, info->offset);
-    uint64_t end = st_min(offset + length, info->offset + info->length);
+    uint64_t start = MAX(offset, info->offset);
+    uint64_t end = MIN(offset + length, info->offset + info->length);
     if (start >= end || info->type == CBT_LOG_RESIZE)
         return;
     if (info->type == CBT_LOG_ZERO)
@@ -384,10 +384,10 @@ static int replay_item(void *user, const struct item *item)
 {
     struct tlog *log = user;
     struct tlog_record record;
-    ST_TRY(tlog_record_decode(&record, item));
-    ST_TRY(tlog_mark_advance(&log->end, &record, item->at));
+    TRY(tlog_record_decode(&record, item));
+    TRY(tlog_mark_advance(&log->end, &record, item->at));
     if (record.info.commit_id > log->context.commit_id)
-        ST_TRY(assume_context(log, record.info.commit_id));
+        TRY(assume_context(log, record.info.commit_id));
     if (record.info.type == CBT_LOG_RESIZE)
         log->size = record.info.length;
     return apply(log, &record);
@@ -401,7 +401,7 @@ static int load_state(struct tlog *log, bool create, uint64_t size)
         return tlog_save(log, &(struct tlog_state){start, start, size});
     int rc =
         objects_load(log->config.objects, state_name(log, name), &tlog_state_type, &log->saved);
-    return rc == CBT_E_NOT_FOUND ? st_wrap(CBT_E_CORRUPT, "the log is lost") : rc;
+    return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_CORRUPT, "the log is lost") : rc;
 }
 
 int tlog_load(struct tlog *log, bool create)
@@ -413,16 +413,16 @@ int tlog_load(struct tlog *log, bool create)
     struct position next = SPOOL_START;
     uint64_t size;
     memcpy(layout.prefix, log->config.prefix, sizeof layout.prefix);
-    ST_TRY(cbt_device_get_size(log->below, &size));
-    ST_TRY(load_state(log, create, size));
+    TRY(cbt_device_get_size(log->below, &size));
+    TRY(load_state(log, create, size));
     log->applied = log->end = log->saved.applied;
     log->trimmed_sequence = log->saved.trimmed.sequence;
     log->size = log->saved.size;
-    ST_TRY(assume_context(log, log->applied.commit_id));
+    TRY(assume_context(log, log->applied.commit_id));
     if (!create)
-        ST_TRY(spool_recover(&layout, log->applied.position, &next));
-    ST_TRY(spool_open(&layout, next, &log->spool));
-    ST_TRY(spool_scan(log->spool, log->applied.position, next, SCAN_PAYLOADS, replay_item, log));
+        TRY(spool_recover(&layout, log->applied.position, &next));
+    TRY(spool_open(&layout, next, &log->spool));
+    TRY(spool_scan(log->spool, log->applied.position, next, SCAN_PAYLOADS, replay_item, log));
     log->size_in_doubt = log->size != size;
     return tlog_settle_sealed(log);
 }

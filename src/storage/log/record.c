@@ -40,14 +40,14 @@ int tlog_record_decode(struct tlog_record *record, const struct item *item)
 {
     if (decode(record, item))
         return 0;
-    return st_fail(CBT_E_CORRUPT, "record %u of log segment %" PRIx64 " is not valid",
-                   item->at.slot, item->at.segment);
+    return fail(CBT_E_CORRUPT, "record %u of log segment %" PRIx64 " is not valid", item->at.slot,
+                item->at.segment);
 }
 
 bool tlog_item_is_intact(const struct item *item)
 {
     struct tlog_record record;
-    return decode(&record, item) && record.crc == st_crc(0, item->payload, item->length);
+    return decode(&record, item) && record.crc == checksum(0, item->payload, item->length);
 }
 
 static void wire_mark(struct wire *wire, struct tlog_mark *mark)
@@ -73,7 +73,7 @@ int tlog_mark_advance(struct tlog_mark *mark, const struct tlog_record *record, 
 {
     const cbt_log_record *info = &record->info;
     if (info->sequence != mark->sequence + 1)
-        return st_fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
+        return fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
     at.slot++;
     *mark = (struct tlog_mark){at, info->sequence, info->commit_id, info->time_ns};
     return 0;

@@ -1,7 +1,7 @@
 /* Rebuilding a disk from a checkpoint and the records after it. */
 #include "storage/log/state.h"
 
-#define COPY_STEP ST_MIB
+#define COPY_STEP MIB
 
 struct restore {
     struct tlog *log;
@@ -32,16 +32,16 @@ static int find_goal(struct restore *restore)
     struct tlog_mark goal = restore->span.from, end = restore->span.to;
     if (options->flags & CBT_RESTORE_BY_TIME) {
         if (goal.sequence && options->time_ns < goal.time_ns)
-            return st_fail(CBT_E_RANGE, "the log has been trimmed past that time");
-        if (options->time_ns > st_now_ns() && options->time_ns > end.time_ns)
-            return st_fail(CBT_E_RANGE, "that time is yet to come");
+            return fail(CBT_E_RANGE, "the log has been trimmed past that time");
+        if (options->time_ns > wall_ns() && options->time_ns > end.time_ns)
+            return fail(CBT_E_RANGE, "that time is yet to come");
     } else if (options->sequence < goal.sequence || options->sequence > end.sequence) {
-        return st_fail(CBT_E_RANGE,
-                       "the log can restore to sequence numbers %" PRIu64 " to %" PRIu64
-                       ", not %" PRIu64,
-                       goal.sequence, end.sequence, options->sequence);
+        return fail(CBT_E_RANGE,
+                    "the log can restore to sequence numbers %" PRIu64 " to %" PRIu64
+                    ", not %" PRIu64,
+                    goal.sequence, end.sequence, options->sequence);
     }
-    ST_TRY(tlog_scan(restore->log, &goal, &end, 0, stop_after_goal, restore));
+    TRY(tlog_scan(restore->log, &goal, &end, 0, stop_after_goal, restore));
     restore->span.to = goal;
     return 0;
 }
@@ -54,7 +54,7 @@ static int consider(void *user, const cbt_checkpoint_info *info)
                  !(info->flags & CBT_CHECKPOINT_PARTIAL);
     if (whole && info->commit_id >= restore->span.from.commit_id &&
         info->commit_id < restore->next_commit_id)
-        memcpy(&restore->base, info, st_min(info->struct_size, sizeof *info));
+        memcpy(&restore->base, info, MIN(info->struct_size, sizeof *info));
     return 0;
 }
 
@@ -63,18 +63,18 @@ static int find_base(struct restore *restore)
     const char *wanted = restore->options->base;
     cbt_checkpoint_info info = {.struct_size = sizeof info};
     if (wanted) {
-        ST_TRY(cbt_checkpoint_get_info(restore->volume, wanted, &info));
+        TRY(cbt_checkpoint_get_info(restore->volume, wanted, &info));
         consider(restore, &info);
     } else {
-        ST_TRY(cbt_checkpoint_list(restore->volume, consider, restore));
+        TRY(cbt_checkpoint_list(restore->volume, consider, restore));
     }
     if (*restore->base.id)
         return 0;
-    return st_fail(CBT_E_NO_DATA,
-                   "%s%s%s checkpoint with data that is after the log's start and not after record "
-                   "%" PRIu64,
-                   wanted ? "'" : "", wanted ? wanted : "", wanted ? "' is not a" : "there is no",
-                   restore->span.to.sequence);
+    return fail(CBT_E_NO_DATA,
+                "%s%s%s checkpoint with data that is after the log's start and not after record "
+                "%" PRIu64,
+                wanted ? "'" : "", wanted ? wanted : "", wanted ? "' is not a" : "there is no",
+                restore->span.to.sequence);
 }
 
 static int stop_after_base(void *user, const struct tlog_record *record, bool *stop)
@@ -86,15 +86,16 @@ static int stop_after_base(void *user, const struct tlog_record *record, bool *s
 static int report(struct restore *restore, uint64_t done)
 {
     restore->done = done;
-    return st_progress(restore->options->progress, restore->options->user, done, restore->total);
+    return progress_report(restore->options->progress, restore->options->user, done,
+                           restore->total);
 }
 
 static int resize_target(struct restore *restore, uint64_t size)
 {
     cbt_device *target = restore->options->target;
     if (size != restore->size)
-        ST_TRY(target ? cbt_device_resize(target, size, NULL)
-                      : cbt_volume_resize(restore->volume, size));
+        TRY(target ? cbt_device_resize(target, size, NULL)
+                   : cbt_volume_resize(restore->volume, size));
     restore->size = size;
     return 0;
 }
@@ -104,18 +105,18 @@ static int copy_view(struct restore *restore, cbt_device *view, void *buffer)
     cbt_device *target = restore->options->target;
     for (uint64_t at = 0, step; at < restore->size; at += step) {
         cbt_extent data;
-        ST_TRY(report(restore, at));
-        ST_TRY(cbt_device_find_data(view, at, &data));
-        step = (data.length ? st_max(data.offset, at) : restore->size) - at;
+        TRY(report(restore, at));
+        TRY(cbt_device_find_data(view, at, &data));
+        step = (data.length ? MAX(data.offset, at) : restore->size) - at;
         if (!step) {
-            step = st_min(COPY_STEP, restore->size - at);
-            ST_TRY(cbt_device_read(view, buffer, step, at));
-            if (!st_all_zero(buffer, step)) {
-                ST_TRY(cbt_device_write(target, buffer, step, at, 0, NULL));
+            step = MIN(COPY_STEP, restore->size - at);
+            TRY(cbt_device_read(view, buffer, step, at));
+            if (!is_zero(buffer, step)) {
+                TRY(cbt_device_write(target, buffer, step, at, 0, NULL));
                 continue;
             }
         }
-        ST_TRY(cbt_device_zero(target, step, at, CBT_UNMAP, NULL));
+        TRY(cbt_device_zero(target, step, at, CBT_UNMAP, NULL));
     }
     return 0;
 }
@@ -123,10 +124,10 @@ static int copy_view(struct restore *restore, cbt_device *view, void *buffer)
 static int copy_base(struct restore *restore)
 {
     cbt_device *view;
-    ST_TRY(cbt_device_get_size(restore->options->target, &restore->size));
-    ST_TRY(cbt_checkpoint_open_view(restore->volume, restore->base.id, 0, &view));
+    TRY(cbt_device_get_size(restore->options->target, &restore->size));
+    TRY(cbt_checkpoint_open_view(restore->volume, restore->base.id, 0, &view));
     void *buffer = malloc(COPY_STEP);
-    int rc = buffer ? resize_target(restore, restore->base.volume_size) : st_no_memory();
+    int rc = buffer ? resize_target(restore, restore->base.volume_size) : fail_memory();
     if (!rc)
         rc = copy_view(restore, view, buffer);
     free(buffer);
@@ -155,11 +156,11 @@ static int redo(void *user, const struct tlog_record *record, bool *stop)
     cbt_device *target = restore->options->target;
     uint32_t unmap = record->unmap ? CBT_UNMAP : 0;
     *stop = false;
-    ST_TRY(report(restore, restore->done + 1));
+    TRY(report(restore, restore->done + 1));
     if (info->type == CBT_LOG_RESIZE)
         return resize_target(restore, info->length);
     /* A device can grow by itself, which leaves no record. */
-    ST_TRY(resize_target(restore, st_max(restore->size, info->offset + info->length)));
+    TRY(resize_target(restore, MAX(restore->size, info->offset + info->length)));
     if (info->type == CBT_LOG_ZERO)
         return target ? cbt_device_zero(target, info->length, info->offset, unmap, NULL)
                       : cbt_zero(restore->volume, info->length, info->offset, unmap);
@@ -179,17 +180,17 @@ static int run(struct restore *restore)
 {
     struct tlog_span *span = &restore->span;
     cbt_device *target = restore->options->target;
-    ST_TRY(find_goal(restore));
-    ST_TRY(find_base(restore));
-    ST_TRY(tlog_scan(restore->log, &span->from, &span->to, 0, stop_after_base, restore));
+    TRY(find_goal(restore));
+    TRY(find_base(restore));
+    TRY(tlog_scan(restore->log, &span->from, &span->to, 0, stop_after_base, restore));
     restore->total = restore->base.volume_size + span->to.sequence - span->from.sequence;
     /* Damage to the log must show before the live disk is given up. */
     struct tlog_mark trial = span->from;
     if (!target)
-        ST_TRY(tlog_scan(restore->log, &trial, &span->to, SCAN_PAYLOADS, go_on, NULL));
-    ST_TRY(target ? copy_base(restore) : roll_back(restore));
-    ST_TRY(report(restore, restore->base.volume_size));
-    ST_TRY(tlog_scan(restore->log, &span->from, &span->to, SCAN_PAYLOADS, redo, restore));
+        TRY(tlog_scan(restore->log, &trial, &span->to, SCAN_PAYLOADS, go_on, NULL));
+    TRY(target ? copy_base(restore) : roll_back(restore));
+    TRY(report(restore, restore->base.volume_size));
+    TRY(tlog_scan(restore->log, &span->from, &span->to, SCAN_PAYLOADS, redo, restore));
     return target ? cbt_device_flush(target) : cbt_flush(restore->volume);
 }
 
@@ -198,9 +199,9 @@ int tlog_restore(struct tlog *log, cbt_volume *volume, const cbt_log_restore_opt
     struct restore restore = {.log = log, .volume = volume, .options = options};
     cbt_volume_info info = {.struct_size = sizeof info};
     /* A checkpoint made from here on may hold records that the span does not. */
-    ST_TRY(cbt_volume_get_info(volume, &info));
+    TRY(cbt_volume_get_info(volume, &info));
     restore.next_commit_id = info.commit_id;
-    ST_TRY(tlog_pin(log, &restore.span));
+    TRY(tlog_pin(log, &restore.span));
     int rc = run(&restore);
     tlog_unpin(log);
     return rc;

@@ -26,7 +26,7 @@ static struct embedded *embedded_of(struct objects *objects)
 static int read_one(struct embedded *self, struct object_read *read)
 {
     int fd;
-    ST_TRY(st_open(self->fd, read->name, O_RDONLY, &fd));
+    TRY(st_open(self->fd, read->name, O_RDONLY, &fd));
     int rc = st_read(fd, read->name, read->buffer, read->length, read->offset, &read->done);
     close(fd);
     return rc;
@@ -35,7 +35,7 @@ static int read_one(struct embedded *self, struct object_read *read)
 static int embedded_read(struct objects *objects, struct object_read *reads, size_t count)
 {
     for (size_t i = 0; i < count; i++)
-        ST_TRY(read_one(embedded_of(objects), &reads[i]));
+        TRY(read_one(embedded_of(objects), &reads[i]));
     return 0;
 }
 
@@ -45,7 +45,7 @@ static int embedded_settle(struct objects *objects)
     uint64_t changes = self->changes;
     if (self->settled == changes)
         return 0;
-    ST_TRY(st_sync_directory(self->fd, self->path));
+    TRY(st_sync_directory(self->fd, self->path));
     /* A slower thread may put an older count back, which only costs a sync. */
     self->settled = changes;
     return 0;
@@ -61,7 +61,7 @@ static int embedded_begin_upload(struct objects *objects, struct upload *upload)
 
 static int embedded_end_upload(struct objects *objects, struct upload *upload)
 {
-    ST_TRY(st_sync_data(upload->fd, upload->name));
+    TRY(st_sync_data(upload->fd, upload->name));
     return embedded_settle(objects);
 }
 
@@ -72,13 +72,13 @@ static int embedded_replace(struct objects *objects, const char *name, const voi
     char draft[OBJECT_NAME_SIZE + 4];
     int fd;
     snprintf(draft, sizeof draft, "%s.new", name);
-    ST_TRY(st_open(self->fd, draft, O_WRONLY | O_CREAT | O_TRUNC, &fd));
+    TRY(st_open(self->fd, draft, O_WRONLY | O_CREAT | O_TRUNC, &fd));
     int rc = st_write(fd, draft, data, length, 0);
     if (!rc)
         rc = st_sync_data(fd, draft);
     close(fd);
     if (!rc && renameat(self->fd, draft, self->fd, name))
-        rc = st_fail_errno(errno, "cannot rename '%s'", draft);
+        rc = fail_errno(errno, "cannot rename '%s'", draft);
     if (rc) {
         unlinkat(self->fd, draft, 0);
         return rc;
@@ -91,7 +91,7 @@ static int embedded_remove(struct objects *objects, const char *name)
 {
     struct embedded *self = embedded_of(objects);
     if (unlinkat(self->fd, name, 0))
-        return errno == ENOENT ? 0 : st_fail_errno(errno, "cannot remove '%s'", name);
+        return errno == ENOENT ? 0 : fail_errno(errno, "cannot remove '%s'", name);
     self->changes++;
     return 0;
 }
@@ -103,11 +103,11 @@ static int visit_entries(struct embedded *self, DIR *directory, const char *pref
         errno = 0;
         const struct dirent *entry = readdir(directory);
         if (!entry)
-            return errno ? st_fail_errno(errno, "cannot list '%s'", self->path) : 0;
+            return errno ? fail_errno(errno, "cannot list '%s'", self->path) : 0;
         const char *name = entry->d_name;
         if (*name != '.' && strlen(name) < OBJECT_NAME_SIZE &&
             strncmp(name, prefix, strlen(prefix)) == 0)
-            ST_TRY(visit(user, name));
+            TRY(visit(user, name));
     }
 }
 
@@ -116,11 +116,11 @@ static int embedded_list(struct objects *objects, const char *prefix, object_nam
 {
     struct embedded *self = embedded_of(objects);
     int fd;
-    ST_TRY(st_open(self->fd, ".", O_RDONLY | O_DIRECTORY, &fd));
+    TRY(st_open(self->fd, ".", O_RDONLY | O_DIRECTORY, &fd));
     DIR *directory = fdopendir(fd);
     if (!directory) {
         close(fd);
-        return st_no_memory();
+        return fail_memory();
     }
     int rc = visit_entries(self, directory, prefix, visit, user);
     closedir(directory);
@@ -136,7 +136,7 @@ static void embedded_close(struct objects *objects)
 int objects_stage(struct objects *objects, const char *name, int *fd)
 {
     struct embedded *self = embedded_of(objects->staging);
-    ST_TRY(st_open(self->fd, name, O_RDWR | O_CREAT, fd));
+    TRY(st_open(self->fd, name, O_RDWR | O_CREAT, fd));
     self->changes++;
     return 0;
 }
@@ -156,7 +156,7 @@ int embedded_open(const char *path, struct objects **objects)
     size_t size = strlen(path) + 1;
     struct embedded *self = calloc(1, sizeof *self + size);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     int rc = st_open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY, &self->fd);
     if (rc) {
         free(self);

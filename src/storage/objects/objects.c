@@ -8,9 +8,9 @@ static int open_folder(const char *directory, const char *name, bool create,
                        struct objects **objects)
 {
     char path[ST_TEXT_SIZE];
-    ST_TRY(st_join(path, directory, name));
+    TRY(st_join(path, directory, name));
     if (create)
-        ST_TRY(st_make_directory(path));
+        TRY(st_make_directory(path));
     return embedded_open(path, objects);
 }
 
@@ -18,11 +18,11 @@ int objects_open(const struct place *place, const char *directory, struct object
 {
     if (!*place->pool) {
         if (!directory && !*place->directory)
-            return st_fail(CBT_E_INVALID, "the location has neither a directory nor a pool");
+            return fail(CBT_E_INVALID, "the location has neither a directory nor a pool");
         return open_folder(directory ? directory : place->directory, "objects", directory != NULL,
                            objects);
     }
-    ST_TRY(rados_objects_open(place, objects));
+    TRY(rados_objects_open(place, objects));
     int rc = directory ? open_folder(directory, "staging", true, &(*objects)->staging) : 0;
     if (rc) {
         objects_close(*objects);
@@ -47,7 +47,7 @@ void object_name(char name[OBJECT_NAME_SIZE], const char *prefix, uint64_t numbe
 
 struct number_search {
     size_t prefix_length;
-    struct st_list *numbers;
+    struct array *numbers;
 };
 
 static int add_number(void *user, const char *name)
@@ -57,14 +57,14 @@ static int add_number(void *user, const char *name)
     if (strlen(digits) != 16 || strspn(digits, "0123456789abcdef") != 16)
         return 0;
     uint64_t number = strtoull(digits, NULL, 16);
-    return st_list_add(search->numbers, &number, sizeof number);
+    return array_append(search->numbers, sizeof number, &number);
 }
 
-int objects_list_numbers(struct objects *objects, const char *prefix, struct st_list *numbers)
+int objects_list_numbers(struct objects *objects, const char *prefix, struct array *numbers)
 {
     struct number_search search = {strlen(prefix), numbers};
-    ST_TRY(objects->ops->list(objects, prefix, add_number, &search));
-    st_list_sort_numbers(numbers);
+    TRY(objects->ops->list(objects, prefix, add_number, &search));
+    st_sort_numbers(numbers);
     return 0;
 }
 
@@ -90,7 +90,7 @@ int objects_load(struct objects *objects, const char *name, const struct documen
 {
     size_t length;
     void *bytes = malloc(DOCUMENT_MAX);
-    int rc = bytes ? objects_read(objects, name, bytes, DOCUMENT_MAX, &length) : st_no_memory();
+    int rc = bytes ? objects_read(objects, name, bytes, DOCUMENT_MAX, &length) : fail_memory();
     if (!rc)
         rc = document_decode(type, value, bytes, length, name);
     free(bytes);
@@ -102,7 +102,7 @@ int objects_save(struct objects *objects, const char *name, const struct documen
 {
     void *bytes = malloc(DOCUMENT_MAX);
     if (!bytes)
-        return st_no_memory();
+        return fail_memory();
     size_t length = document_encode(type, value, bytes, DOCUMENT_MAX);
     int rc = objects->ops->replace(objects, name, bytes, length);
     free(bytes);

@@ -70,7 +70,7 @@ static inline bool objects_are_remote(const struct objects *objects)
 /* Numbered objects are named by a prefix and 16 hexadecimal digits. */
 void object_name(char name[OBJECT_NAME_SIZE], const char *prefix, uint64_t number);
 /* Adds the numbers in use to a list of uint64_t, and sorts it. */
-int objects_list_numbers(struct objects *objects, const char *prefix, struct st_list *numbers);
+int objects_list_numbers(struct objects *objects, const char *prefix, struct array *numbers);
 int objects_remove_number(struct objects *objects, const char *prefix, uint64_t number);
 
 int objects_read(struct objects *objects, const char *name, void *buffer, size_t length,

@@ -10,24 +10,24 @@ int place_import(struct place *place, const cbt_storage_location *location)
 {
     cbt_storage_location given;
     memset(place, 0, sizeof *place);
-    ST_TRY(st_import(&given, sizeof given, location, "cbt_storage_location"));
+    TRY(struct_read(&given, sizeof given, location, "cbt_storage_location"));
     place->timeout_ms = given.timeout_ms ? given.timeout_ms : 30000;
     place->object_size = given.object_size ? given.object_size : 4U << 20;
     place->depth = given.depth ? given.depth : 16;
     if (!is_sound(place))
-        return st_fail(CBT_E_INVALID,
-                       "the object size is %u and the depth %u; they must be a power of two from "
-                       "64 KiB to 64 MiB, and at most %u",
-                       place->object_size, place->depth, DEPTH_MAX);
+        return fail(CBT_E_INVALID,
+                    "the object size is %u and the depth %u; they must be a power of two from "
+                    "64 KiB to 64 MiB, and at most %u",
+                    place->object_size, place->depth, DEPTH_MAX);
     if (!given.pool) {
         if (given.config || given.user)
-            return st_fail(CBT_E_INVALID, "a Ceph configuration or user needs a pool");
+            return fail(CBT_E_INVALID, "a Ceph configuration or user needs a pool");
         return st_copy_path(place->directory, given.directory, "directory");
     }
     if (!*given.pool || given.directory)
-        return st_fail(CBT_E_INVALID, "a RADOS location has a pool's name and no directory");
-    ST_TRY(st_copy_text(place->pool, sizeof place->pool, given.pool, "pool's name"));
-    ST_TRY(st_copy_path(place->config, given.config, "Ceph configuration's path"));
+        return fail(CBT_E_INVALID, "a RADOS location has a pool's name and no directory");
+    TRY(st_copy_text(place->pool, sizeof place->pool, given.pool, "pool's name"));
+    TRY(st_copy_path(place->config, given.config, "Ceph configuration's path"));
     return st_copy_text(place->user, sizeof place->user, given.user ? given.user : "admin", "user");
 }
 
@@ -55,20 +55,20 @@ int origin_import(struct origin *origin, const cbt_storage_source *source)
     memset(origin, 0, sizeof *origin);
     if (!source)
         return 0;
-    ST_TRY(st_import(&given, sizeof given, source, "cbt_storage_source"));
-    ST_TRY(st_check_flags(given.flags, 0, "cbt_storage_source"));
-    ST_TRY(st_copy_text(origin->volume, sizeof origin->volume, given.volume, "volume's name"));
-    ST_TRY(st_copy_text(origin->id, sizeof origin->id, given.id, "checkpoint's id"));
+    TRY(struct_read(&given, sizeof given, source, "cbt_storage_source"));
+    TRY(flags_check(given.flags, 0, "cbt_storage_source"));
+    TRY(st_copy_text(origin->volume, sizeof origin->volume, given.volume, "volume's name"));
+    TRY(st_copy_text(origin->id, sizeof origin->id, given.id, "checkpoint's id"));
     origin->guid = given.guid;
     if (given.external) {
         origin->kind = ORIGIN_EXTERNAL;
         if (given.location)
-            return st_fail(CBT_E_INVALID, "a source is external or has a location, not both");
+            return fail(CBT_E_INVALID, "a source is external or has a location, not both");
         return st_copy_text(origin->external, ST_TEXT_SIZE, given.external, "external text");
     }
-    bool by_guid = given.location && !st_all_zero(&given.guid, sizeof given.guid);
+    bool by_guid = given.location && !guid_is_none(&given.guid);
     if (!*origin->volume || (!*origin->id && !by_guid))
-        return st_fail(CBT_E_INVALID, "a source needs a volume and a checkpoint");
+        return fail(CBT_E_INVALID, "a source needs a volume and a checkpoint");
     origin->kind = given.location ? ORIGIN_POOL : ORIGIN_STORE;
     return given.location ? place_import(&origin->place, given.location) : 0;
 }
@@ -94,6 +94,6 @@ int origin_blame(const struct origin *origin, int code)
     if (!cbt_error_is_retryable(code))
         code = CBT_E_TEMPLATE;
     if (origin->kind == ORIGIN_EXTERNAL)
-        return st_wrap(code, "the template '%.255s' is not available", origin->external);
-    return st_wrap(code, "the template '%s@%s' is not available", origin->volume, origin->id);
+        return fail_within(code, "the template '%.255s' is not available", origin->external);
+    return fail_within(code, "the template '%s@%s' is not available", origin->volume, origin->id);
 }

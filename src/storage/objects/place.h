@@ -13,9 +13,9 @@ struct place {
     uint32_t object_size;
     uint32_t depth;
     char directory[ST_TEXT_SIZE];
-    char pool[ST_NAME_SIZE]; /* empty if embedded */
+    char pool[NAME_SIZE]; /* empty if embedded */
     char config[ST_TEXT_SIZE];
-    char user[ST_NAME_SIZE];
+    char user[NAME_SIZE];
 };
 
 int place_import(struct place *place, const cbt_storage_location *location);
@@ -29,8 +29,8 @@ enum { ORIGIN_NONE, ORIGIN_STORE, ORIGIN_POOL, ORIGIN_EXTERNAL };
 struct origin {
     uint8_t kind;
     cbt_guid guid;
-    char volume[ST_NAME_SIZE];
-    char id[ST_NAME_SIZE];
+    char volume[NAME_SIZE];
+    char id[NAME_SIZE];
     char external[ST_TEXT_SIZE];
     struct place place; /* ORIGIN_POOL */
 };

@@ -6,8 +6,8 @@
 int rados_objects_open(const struct place *place, struct objects **objects)
 {
     (void)objects;
-    return st_fail(CBT_E_UNSUPPORTED, "pool '%s': libcbt-storage was built without RADOS",
-                   place->pool);
+    return fail(CBT_E_UNSUPPORTED, "pool '%s': libcbt-storage was built without RADOS",
+                place->pool);
 }
 
 #else
@@ -20,7 +20,6 @@ int rados_objects_open(const struct place *place, struct objects **objects)
 #include <rados/librados.h>
 #include <stdatomic.h>
 #include <stdio.h>
-#include <time.h>
 
 #define NAMESPACE "libcbt"
 /* Requests that queued behind one that timed out fail with it, rather than each wait in turn. */
@@ -84,7 +83,7 @@ struct cluster {
     rados_t handle;
     rados_ioctx_t io;
     atomic_int_fast64_t resting_until_ms;
-    char pool[ST_NAME_SIZE];
+    char pool[NAME_SIZE];
 };
 
 static struct cluster *cluster_of(struct objects *objects)
@@ -94,9 +93,7 @@ static struct cluster *cluster_of(struct objects *objects)
 
 static int64_t monotonic_ms(void)
 {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+    return (int64_t)(monotonic_ns() / NS_PER_MS);
 }
 
 /* librados returns a count or a negative errno value. */
@@ -106,13 +103,13 @@ static int check(struct cluster *self, int result, const char *action, const cha
         return 0;
     if (result == -ETIMEDOUT)
         self->resting_until_ms = monotonic_ms() + REST_MS;
-    return st_fail_errno(-result, "pool '%s': cannot %s '%s'", self->pool, action, name);
+    return fail_errno(-result, "pool '%s': cannot %s '%s'", self->pool, action, name);
 }
 
 static int admit(struct cluster *self)
 {
     if (monotonic_ms() < self->resting_until_ms)
-        return st_fail(CBT_E_TIMEOUT, "pool '%s': a request has just timed out", self->pool);
+        return fail(CBT_E_TIMEOUT, "pool '%s': a request has just timed out", self->pool);
     return 0;
 }
 
@@ -128,7 +125,7 @@ static int await(rados_completion_t completion)
 /* With a timeout set, librados never fills the buffer after it has given up on the read. */
 static int begin_read(struct cluster *self, struct object_read *read, rados_completion_t *done)
 {
-    ST_TRY(check(self, rados.aio_create_completion2(NULL, NULL, done), "read", read->name));
+    TRY(check(self, rados.aio_create_completion2(NULL, NULL, done), "read", read->name));
     int result =
         rados.aio_read(self->io, read->name, *done, read->buffer, read->length, read->offset);
     if (result < 0)
@@ -140,20 +137,20 @@ static int cluster_read(struct objects *objects, struct object_read *reads, size
 {
     struct cluster *self = cluster_of(objects);
     rados_completion_t completions[OBJECT_READS_MAX];
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     size_t begun = 0;
-    ST_TRY(admit(self));
+    TRY(admit(self));
     for (; begun < count; begun++) {
-        st_note(&outcome, begin_read(self, &reads[begun], &completions[begun]));
+        error_note(&outcome, begin_read(self, &reads[begun], &completions[begun]));
         if (outcome.code)
             break;
     }
     for (size_t i = 0; i < begun; i++) {
         int result = await(completions[i]);
         reads[i].done = result > 0 ? (size_t)result : 0;
-        st_note(&outcome, check(self, result, "read", reads[i].name));
+        error_note(&outcome, check(self, result, "read", reads[i].name));
     }
-    return st_conclude(&outcome);
+    return error_restore(&outcome);
 }
 
 /* Takes the operation over. A full pool then refuses it, where by default it would wait. */
@@ -178,7 +175,7 @@ static int add_part(rados_write_op_t operation, const struct upload *upload, cbt
         return 0;
     char *bytes = malloc(part.length);
     int rc = bytes ? st_read(upload->fd, upload->name, bytes, part.length, part.offset, NULL)
-                   : st_no_memory();
+                   : fail_memory();
     if (!rc)
         rados.write_op_write(operation, bytes, part.length, part.offset);
     free(bytes);
@@ -188,7 +185,7 @@ static int add_part(rados_write_op_t operation, const struct upload *upload, cbt
 /* The parts travel as one operation, which the object takes whole or not at all. */
 static int cluster_begin_upload(struct objects *objects, struct upload *upload)
 {
-    ST_TRY(admit(cluster_of(objects)));
+    TRY(admit(cluster_of(objects)));
     rados_write_op_t operation = rados.create_write_op();
     for (size_t i = 0; i < sizeof upload->parts / sizeof *upload->parts; i++) {
         int rc = add_part(operation, upload, upload->parts[i]);
@@ -210,10 +207,10 @@ static int cluster_replace(struct objects *objects, const char *name, const void
 {
     struct cluster *self = cluster_of(objects);
     rados_completion_t done;
-    ST_TRY(admit(self));
+    TRY(admit(self));
     rados_write_op_t operation = rados.create_write_op();
     rados.write_op_write_full(operation, data, length);
-    ST_TRY(submit(self, operation, name, &done));
+    TRY(submit(self, operation, name, &done));
     return check(self, await(done), "write", name);
 }
 
@@ -221,10 +218,10 @@ static int cluster_remove(struct objects *objects, const char *name)
 {
     struct cluster *self = cluster_of(objects);
     rados_completion_t done;
-    ST_TRY(admit(self));
+    TRY(admit(self));
     rados_write_op_t operation = rados.create_write_op();
     rados.write_op_remove(operation);
-    ST_TRY(submit(self, operation, name, &done));
+    TRY(submit(self, operation, name, &done));
     int result = await(done);
     return result == -ENOENT ? 0 : check(self, result, "remove", name);
 }
@@ -242,8 +239,8 @@ static int cluster_list(struct objects *objects, const char *prefix, object_name
     rados_list_ctx_t listing;
     const char *name;
     int rc = 0, result;
-    ST_TRY(admit(self));
-    ST_TRY(check(self, rados.nobjects_list_open(self->io, &listing), "list", NAMESPACE));
+    TRY(admit(self));
+    TRY(check(self, rados.nobjects_list_open(self->io, &listing), "list", NAMESPACE));
     while (!rc && (result = rados.nobjects_list_next(listing, &name, NULL, NULL)) != -ENOENT) {
         rc = check(self, result, "list", NAMESPACE);
         if (!rc && strlen(name) < OBJECT_NAME_SIZE && strncmp(name, prefix, strlen(prefix)) == 0)
@@ -272,31 +269,30 @@ static int configure(struct cluster *self, const struct place *place)
 {
     const char *path = *place->config ? place->config : NULL;
     char seconds[16];
-    ST_TRY(set_option(self, "log_to_stderr", "false"));
-    ST_TRY(set_option(self, "err_to_stderr", "false"));
-    ST_TRY(check(self, rados.conf_read_file(self->handle, path), "read the configuration",
-                 path ? path : "ceph.conf"));
+    TRY(set_option(self, "log_to_stderr", "false"));
+    TRY(set_option(self, "err_to_stderr", "false"));
+    TRY(check(self, rados.conf_read_file(self->handle, path), "read the configuration",
+              path ? path : "ceph.conf"));
     /* Some releases take only whole seconds, and 0 would mean no limit. */
     snprintf(seconds, sizeof seconds, "%u", (place->timeout_ms - 1) / 1000 + 1);
-    ST_TRY(set_option(self, "client_mount_timeout", seconds));
-    ST_TRY(set_option(self, "rados_mon_op_timeout", seconds));
+    TRY(set_option(self, "client_mount_timeout", seconds));
+    TRY(set_option(self, "rados_mon_op_timeout", seconds));
     return set_option(self, "rados_osd_op_timeout", seconds);
 }
 
 static int join_cluster(struct cluster *self, const struct place *place)
 {
     int aligned = 0;
-    ST_TRY(check(self, rados.create(&self->handle, place->user), "connect as", place->user));
-    ST_TRY(configure(self, place));
-    ST_TRY(check(self, rados.connect(self->handle), "connect as", place->user));
-    ST_TRY(
-        check(self, rados.ioctx_create(self->handle, self->pool, &self->io), "open", self->pool));
+    TRY(check(self, rados.create(&self->handle, place->user), "connect as", place->user));
+    TRY(configure(self, place));
+    TRY(check(self, rados.connect(self->handle), "connect as", place->user));
+    TRY(check(self, rados.ioctx_create(self->handle, self->pool, &self->io), "open", self->pool));
     rados.ioctx_set_namespace(self->io, NAMESPACE);
-    ST_TRY(check(self, rados.ioctx_pool_requires_alignment2(self->io, &aligned), "examine",
-                 self->pool));
+    TRY(check(self, rados.ioctx_pool_requires_alignment2(self->io, &aligned), "examine",
+              self->pool));
     if (aligned)
-        return st_fail(CBT_E_UNSUPPORTED, "pool '%s' is erasure-coded and allows no overwrites",
-                       self->pool);
+        return fail(CBT_E_UNSUPPORTED, "pool '%s' is erasure-coded and allows no overwrites",
+                    self->pool);
     return 0;
 }
 
@@ -309,11 +305,10 @@ int rados_objects_open(const struct place *place, struct objects **objects)
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, load_library);
     if (*load_failure)
-        return st_fail(CBT_E_UNSUPPORTED, "pool '%s' needs librados: %s", place->pool,
-                       load_failure);
+        return fail(CBT_E_UNSUPPORTED, "pool '%s' needs librados: %s", place->pool, load_failure);
     struct cluster *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->base.ops = &ops;
     memcpy(self->pool, place->pool, sizeof self->pool);
     int rc = join_cluster(self, place);

@@ -24,7 +24,7 @@ struct recovery {
     uint8_t *bytes; /* room for one segment */
     size_t length;
     char name[OBJECT_NAME_SIZE];
-    struct st_list verdicts;
+    struct array verdicts;
 };
 
 struct copy {
@@ -64,7 +64,7 @@ static int examine(struct recovery *recovery, struct objects *objects, uint64_t 
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
     rc = segment_decode_header(&header, recovery->bytes, recovery->name);
     /* A header lies within one sector, so a power cut leaves it whole or leaves zeros. */
-    bool torn = objects != recovery->config->objects || st_all_zero(recovery->bytes, SLOT_SIZE);
+    bool torn = objects != recovery->config->objects || is_zero(recovery->bytes, SLOT_SIZE);
     if (rc)
         return rc == CBT_E_CORRUPT && torn ? 0 : rc;
     if (position_before(recovery->durable, header.durable))
@@ -82,9 +82,9 @@ static int judge(struct recovery *recovery, uint64_t segment)
     struct objects *objects = recovery->config->objects;
     struct copy pooled = {0}, staged = {0};
     struct verdict verdict = {.segment = segment, .fate = DISCARD};
-    ST_TRY(examine(recovery, objects->staging, segment, &staged));
+    TRY(examine(recovery, objects->staging, segment, &staged));
     if (objects_are_remote(objects))
-        ST_TRY(examine(recovery, objects, segment, &pooled));
+        TRY(examine(recovery, objects, segment, &pooled));
     const struct copy *best = pooled.usable && pooled.slots >= staged.slots ? &pooled : &staged;
     bool follows = best->previous.segment == recovery->end.segment &&
                    best->previous.slot == recovery->end.slot;
@@ -93,33 +93,33 @@ static int judge(struct recovery *recovery, uint64_t segment)
         verdict.slots = best->slots;
         recovery->end = (struct position){segment, best->slots};
     }
-    return st_list_add(&recovery->verdicts, &verdict, sizeof verdict);
+    return array_append(&recovery->verdicts, sizeof verdict, &verdict);
 }
 
-static int judge_all(struct recovery *recovery, const struct st_list *segments)
+static int judge_all(struct recovery *recovery, const struct array *segments)
 {
     const uint64_t *ids = segments->items;
     for (size_t i = 0; i < segments->count; i++)
         if (ids[i] >= recovery->start.segment)
-            ST_TRY(judge(recovery, ids[i]));
+            TRY(judge(recovery, ids[i]));
     if (!position_before(recovery->end, recovery->durable))
         return 0;
     object_name(recovery->name, recovery->config->prefix, recovery->end.segment);
-    return st_fail(CBT_E_CORRUPT,
-                   "the segment '%s' is damaged at record %u, or the next one is lost; this is not "
-                   "a torn tail, as later records had been flushed",
-                   recovery->name, recovery->end.slot);
+    return fail(CBT_E_CORRUPT,
+                "the segment '%s' is damaged at record %u, or the next one is lost; this is not "
+                "a torn tail, as later records had been flushed",
+                recovery->name, recovery->end.slot);
 }
 
 /* Writes all of it again, as pages that a failed sync left behind look clean. */
 static int upload_survivors(struct recovery *recovery, const struct verdict *verdict)
 {
     struct objects *objects = recovery->config->objects;
-    ST_TRY(load(recovery, objects->staging, verdict->segment));
+    TRY(load(recovery, objects->staging, verdict->segment));
     size_t used = slot_offset(verdict->slots);
     memset(recovery->bytes + used, 0, recovery->table_size - used);
     struct upload upload = {.name = recovery->name, .parts = {{0, recovery->length}}};
-    ST_TRY(objects_stage(objects, recovery->name, &upload.fd));
+    TRY(objects_stage(objects, recovery->name, &upload.fd));
     int rc = st_write(upload.fd, recovery->name, recovery->bytes, recovery->length, 0);
     if (!rc)
         rc = objects->ops->begin_upload(objects, &upload);
@@ -129,41 +129,41 @@ static int upload_survivors(struct recovery *recovery, const struct verdict *ver
     return rc;
 }
 
-static int repair(struct recovery *recovery, const struct st_list *staged)
+static int repair(struct recovery *recovery, const struct array *staged)
 {
     const struct verdict *verdicts = recovery->verdicts.items;
     struct objects *objects = recovery->config->objects;
     const char *prefix = recovery->config->prefix;
     for (size_t i = 0; i < recovery->verdicts.count; i++) {
         if (verdicts[i].fate == KEEP_STAGED_COPY && verdicts[i].slots)
-            ST_TRY(upload_survivors(recovery, &verdicts[i]));
+            TRY(upload_survivors(recovery, &verdicts[i]));
         else if (!verdicts[i].slots)
-            ST_TRY(objects_remove_number(objects, prefix, verdicts[i].segment));
+            TRY(objects_remove_number(objects, prefix, verdicts[i].segment));
     }
     for (size_t i = 0; i < staged->count; i++)
-        ST_TRY(objects_remove_number(objects->staging, prefix, ((uint64_t *)staged->items)[i]));
+        TRY(objects_remove_number(objects->staging, prefix, ((uint64_t *)staged->items)[i]));
     return recovery->verdicts.count ? objects->ops->settle(objects) : 0;
 }
 
-static int recover(struct recovery *recovery, struct st_list *staged, struct st_list *all,
+static int recover(struct recovery *recovery, struct array *staged, struct array *all,
                    struct position *next)
 {
     struct objects *objects = recovery->config->objects;
     if (objects_are_remote(objects))
-        ST_TRY(objects_list_numbers(objects->staging, recovery->config->prefix, staged));
+        TRY(objects_list_numbers(objects->staging, recovery->config->prefix, staged));
     for (size_t i = 0; i < staged->count; i++)
-        ST_TRY(st_list_add(all, (uint64_t *)staged->items + i, sizeof(uint64_t)));
-    ST_TRY(objects_list_numbers(objects, recovery->config->prefix, all));
-    ST_TRY(judge_all(recovery, all));
-    ST_TRY(repair(recovery, staged));
+        TRY(array_append(all, sizeof(uint64_t), (uint64_t *)staged->items + i));
+    TRY(objects_list_numbers(objects, recovery->config->prefix, all));
+    TRY(judge_all(recovery, all));
+    TRY(repair(recovery, staged));
     uint64_t newest = all->count ? ((uint64_t *)all->items)[all->count - 1] : 0;
-    *next = (struct position){.segment = st_max(newest + 1, recovery->start.segment)};
+    *next = (struct position){.segment = MAX(newest + 1, recovery->start.segment)};
     return 0;
 }
 
 int spool_recover(const struct spool_config *config, struct position start, struct position *next)
 {
-    struct st_list staged = {0}, all = {0};
+    struct array staged = {0}, all = {0};
     struct recovery recovery = {
         .config = config,
         .start = start,
@@ -172,9 +172,9 @@ int spool_recover(const struct spool_config *config, struct position start, stru
         .table_size = segment_table_size(config->object_size),
     };
     if (start.slot >= recovery.table_size / SLOT_SIZE)
-        return st_fail(CBT_E_CORRUPT, "the saved position in '%s' is not valid", config->prefix);
+        return fail(CBT_E_CORRUPT, "the saved position in '%s' is not valid", config->prefix);
     recovery.bytes = malloc(recovery.table_size + config->object_size);
-    int rc = recovery.bytes ? recover(&recovery, &staged, &all, next) : st_no_memory();
+    int rc = recovery.bytes ? recover(&recovery, &staged, &all, next) : fail_memory();
     free(recovery.bytes);
     free(recovery.verdicts.items);
     free(staged.items);

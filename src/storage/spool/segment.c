@@ -8,7 +8,7 @@ void wire_position(struct wire *wire, struct position *position)
 
 uint32_t segment_table_size(uint32_t object_size)
 {
-    return (uint32_t)st_max(object_size / 32, 4096);
+    return (uint32_t)MAX(object_size / 32, 4096);
 }
 
 static void wire_header(struct wire *wire, void *value)
@@ -35,7 +35,7 @@ int segment_decode_header(struct segment_header *header, const uint8_t bytes[SLO
 
 uint32_t segment_seed(const char *name)
 {
-    return st_crc(0, name, strlen(name));
+    return checksum(0, name, strlen(name));
 }
 
 static void wire_slot(struct wire *wire, struct item *item, uint32_t seed)

@@ -39,15 +39,15 @@ struct spool {
     struct staged *head;
     struct position end;
     struct position durable;
-    struct position previous;  /* where the last sealed segment ends */
-    struct st_outcome failure; /* once set, the files may not hold what was written to them */
+    struct position previous;   /* where the last sealed segment ends */
+    struct saved_error failure; /* once set, the files may not hold what was written to them */
 };
 
 int spool_open(const struct spool_config *config, struct position next, struct spool **spool)
 {
     struct spool *self = calloc(1, sizeof *self);
     if (!self)
-        return st_no_memory();
+        return fail_memory();
     self->config = *config;
     self->table_size = segment_table_size(config->object_size);
     self->end = self->durable = next;
@@ -77,7 +77,7 @@ void spool_close(struct spool *spool)
 static int poison(struct spool *spool, int code)
 {
     pthread_mutex_lock(&spool->lock);
-    st_note(&spool->failure, code);
+    error_note(&spool->failure, code);
     pthread_mutex_unlock(&spool->lock);
     return code;
 }
@@ -85,9 +85,9 @@ static int poison(struct spool *spool, int code)
 static int check_health(struct spool *spool)
 {
     pthread_mutex_lock(&spool->lock);
-    int rc = st_conclude(&spool->failure);
+    int rc = error_restore(&spool->failure);
     pthread_mutex_unlock(&spool->lock);
-    return rc ? st_wrap(rc, "nothing can be written until the pool's volumes are reopened") : 0;
+    return rc ? fail_within(rc, "nothing can be written until the pool's volumes are reopened") : 0;
 }
 
 struct position spool_end(struct spool *spool)
@@ -121,7 +121,7 @@ static int begin_upload(struct spool *spool, struct staged *staged)
     parts[0] = (cbt_extent){from.end, to.end - from.end};
     parts[1] = (cbt_extent){slot_offset(from.slots), (to.slots - from.slots) * SLOT_SIZE};
     parts[2] = (cbt_extent){0, SLOT_SIZE};
-    ST_TRY(objects->ops->begin_upload(objects, &staged->upload));
+    TRY(objects->ops->begin_upload(objects, &staged->upload));
     staged->in_flight = true;
     return 0;
 }
@@ -159,12 +159,12 @@ static void retire_oldest(struct spool *spool)
 static int upload_all(struct spool *spool)
 {
     struct position reached = spool_end(spool);
-    struct st_outcome outcome = {0};
+    struct saved_error outcome = {0};
     for (size_t i = 0; i < spool->queued && !outcome.code; i++)
-        st_note(&outcome, begin_upload(spool, spool->queue[i]));
+        error_note(&outcome, begin_upload(spool, spool->queue[i]));
     for (size_t i = 0; i < spool->queued; i++)
-        st_note(&outcome, end_upload(spool, spool->queue[i]));
-    ST_TRY(st_conclude(&outcome));
+        error_note(&outcome, end_upload(spool, spool->queue[i]));
+    TRY(error_restore(&outcome));
     while (spool->queued && spool->queue[0] != spool->head)
         retire_oldest(spool);
     pthread_mutex_lock(&spool->lock);
@@ -205,11 +205,11 @@ void spool_seal(struct spool *spool)
 
 static int create_file(struct spool *spool, struct staged *staged)
 {
-    ST_TRY(objects_stage(spool->config.objects, staged->name, &staged->upload.fd));
+    TRY(objects_stage(spool->config.objects, staged->name, &staged->upload.fd));
     int rc = 0;
     /* A full disk must fail a payload, which is harmless, and not a slot. */
     if (fallocate(staged->upload.fd, 0, 0, spool->table_size) && errno != EOPNOTSUPP)
-        rc = st_fail_errno(errno, "cannot extend '%s'", staged->name);
+        rc = fail_errno(errno, "cannot extend '%s'", staged->name);
     if (!rc)
         rc = write_header(spool, staged);
     if (rc)
@@ -223,14 +223,14 @@ static int start_segment(struct spool *spool)
     size_t depth = spool->config.depth;
     bool several = spool->queued > depth && !objects_are_remote(spool->config.objects);
     while (spool->queued > (several ? depth / 4 : depth)) {
-        ST_TRY(check_health(spool));
-        ST_TRY(begin_upload(spool, spool->queue[0]));
-        ST_TRY(end_upload(spool, spool->queue[0]));
+        TRY(check_health(spool));
+        TRY(begin_upload(spool, spool->queue[0]));
+        TRY(end_upload(spool, spool->queue[0]));
         retire_oldest(spool);
     }
     struct staged *staged = calloc(1, sizeof *staged);
     if (!staged)
-        return st_no_memory();
+        return fail_memory();
     staged->id = spool->end.segment;
     object_name(staged->name, spool->config.prefix, staged->id);
     staged->seed = segment_seed(staged->name);
@@ -264,7 +264,7 @@ static int write_payloads(const struct staged *head, const struct item *items, s
         while (i < count &&
                (!items[i].length || items[i].payload == (const char *)first->payload + length))
             length += items[i++].length;
-        ST_TRY(st_write(head->upload.fd, head->name, first->payload, length, first->offset));
+        TRY(st_write(head->upload.fd, head->name, first->payload, length, first->offset));
     }
     return 0;
 }
@@ -282,7 +282,7 @@ static int append_to_head(struct spool *spool, struct item *items, size_t count,
         fill.end += items[taken].length;
         segment_encode_slot(&items[taken], head->seed, slots + taken * SLOT_SIZE);
     }
-    ST_TRY(write_payloads(head, items, taken));
+    TRY(write_payloads(head, items, taken));
     int rc = st_write(head->upload.fd, head->name, slots, taken * SLOT_SIZE,
                       slot_offset(head->written.slots));
     /*
@@ -301,19 +301,19 @@ static int append_to_head(struct spool *spool, struct item *items, size_t count,
 int spool_append(struct spool *spool, struct item *items, size_t count, size_t *done)
 {
     *done = 0;
-    ST_TRY(check_health(spool));
+    TRY(check_health(spool));
     while (*done < count) {
         if (items[*done].length > spool->config.object_size)
-            return st_fail(CBT_E_LIMIT, "%u bytes do not fit in an object", items[*done].length);
+            return fail(CBT_E_LIMIT, "%u bytes do not fit in an object", items[*done].length);
         if (spool->head && !fits(spool, spool->head->written, &items[*done]))
             spool_seal(spool);
         if (!spool->head) {
             pthread_mutex_lock(&spool->upload_lock);
             int rc = start_segment(spool);
             pthread_mutex_unlock(&spool->upload_lock);
-            ST_TRY(rc);
+            TRY(rc);
         }
-        ST_TRY(append_to_head(spool, items + *done, count - *done, done));
+        TRY(append_to_head(spool, items + *done, count - *done, done));
     }
     return 0;
 }
@@ -339,7 +339,7 @@ static int read_staged(struct spool *spool, uint64_t segment, struct object_read
 static int check_complete(const struct object_read *read)
 {
     if (read->done < read->length)
-        return st_fail(CBT_E_CORRUPT, "the segment '%s' is cut short", read->name);
+        return fail(CBT_E_CORRUPT, "the segment '%s' is cut short", read->name);
     return 0;
 }
 
@@ -360,16 +360,16 @@ int spool_read(struct spool *spool, const struct spool_read *reads, size_t count
         *request = (struct object_read){
             .buffer = first->buffer, .length = length, .offset = first->offset};
         object_name(request->name, spool->config.prefix, first->segment);
-        ST_TRY(read_staged(spool, first->segment, request, &served));
+        TRY(read_staged(spool, first->segment, request, &served));
         if (served)
-            ST_TRY(check_complete(request));
+            TRY(check_complete(request));
         else
             remaining++;
     }
     if (remaining)
-        ST_TRY(objects->ops->read(objects, requests, remaining));
+        TRY(objects->ops->read(objects, requests, remaining));
     for (size_t i = 0; i < remaining; i++)
-        ST_TRY(check_complete(&requests[i]));
+        TRY(check_complete(&requests[i]));
     return 0;
 }
 
@@ -388,9 +388,9 @@ static int load_segment(struct scan *scan, uint64_t segment)
     struct segment_header header;
     bool served;
     object_name(read->name, scan->spool->config.prefix, segment);
-    ST_TRY(read_staged(scan->spool, segment, read, &served));
+    TRY(read_staged(scan->spool, segment, read, &served));
     if (!served)
-        ST_TRY(objects->ops->read(objects, read, 1));
+        TRY(objects->ops->read(objects, read, 1));
     if (read->done < scan->spool->table_size)
         memset((char *)read->buffer + read->done, 0, scan->spool->table_size - read->done);
     /* The slots vouch for themselves, and a sync may be rewriting the header just now. */
@@ -406,7 +406,7 @@ static int scan_segment(struct scan *scan, struct position at, uint32_t end)
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
     uint32_t seed = segment_seed(scan->read.name);
     for (struct item item = {.at = at}; item.at.slot < end; item.at.slot++) {
-        if (st_all_zero(bytes + slot_offset(item.at.slot), SLOT_SIZE))
+        if (is_zero(bytes + slot_offset(item.at.slot), SLOT_SIZE))
             continue;
         bool sound = segment_decode_slot(&item, seed, bytes, scan->spool->config.object_size);
         if (sound && scan->flags & SCAN_PAYLOADS && item.length) {
@@ -415,10 +415,10 @@ static int scan_segment(struct scan *scan, struct position at, uint32_t end)
                     scan->spool->config.is_intact(&item);
         }
         if (sound)
-            ST_TRY(scan->visit(scan->user, &item));
+            TRY(scan->visit(scan->user, &item));
         else if (!(scan->flags & SCAN_LENIENT))
-            return st_fail(CBT_E_CORRUPT, "record %u of the segment '%s' is damaged", item.at.slot,
-                           scan->read.name);
+            return fail(CBT_E_CORRUPT, "record %u of the segment '%s' is damaged", item.at.slot,
+                        scan->read.name);
     }
     return 0;
 }
@@ -432,7 +432,7 @@ int spool_scan(struct spool *spool, struct position from, struct position to, un
         return 0;
     scan.read.length = spool->table_size + (flags & SCAN_PAYLOADS ? spool->config.object_size : 0);
     scan.read.buffer = malloc(scan.read.length);
-    int rc = scan.read.buffer ? 0 : st_no_memory();
+    int rc = scan.read.buffer ? 0 : fail_memory();
     for (; !rc && position_before(from, to); from = (struct position){from.segment + 1, 0})
         rc = scan_segment(&scan, from, from.segment == to.segment ? to.slot : slots);
     free(scan.read.buffer);

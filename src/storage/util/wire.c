@@ -15,7 +15,7 @@ void wire_text(struct wire *wire, char *text, size_t size)
 
 void wire_checksum(struct wire *wire, uint32_t seed)
 {
-    uint32_t expected = st_crc(seed, wire->bytes, wire->used);
+    uint32_t expected = checksum(seed, wire->bytes, wire->used);
     uint32_t stored = expected;
     wire_u32(wire, &stored);
     wire_require(wire, stored == expected);
@@ -48,12 +48,12 @@ int document_decode(const struct document_type *type, void *value, const void *b
     struct wire wire = wire_reader(bytes, length);
     uint32_t version = preamble(&wire, type);
     if (!wire.failed && version > STORAGE_FORMAT)
-        return st_fail(CBT_E_VERSION,
-                       "the %s '%s' has format version %u, and this release reads up to version %d",
-                       type->noun, name, version, STORAGE_FORMAT);
+        return fail(CBT_E_VERSION,
+                    "the %s '%s' has format version %u, and this release reads up to version %d",
+                    type->noun, name, version, STORAGE_FORMAT);
     type->body(&wire, value);
     wire_checksum(&wire, 0);
     if (wire.failed || wire.used != length)
-        return st_fail(CBT_E_CORRUPT, "the %s '%s' is damaged", type->noun, name);
+        return fail(CBT_E_CORRUPT, "the %s '%s' is damaged", type->noun, name);
     return 0;
 }
