@@ -46,7 +46,7 @@ test_sizes_take_units_and_refuse_what_is_unclear() {
         cbtctl resize s v "${size%=*}"
         same "${size#*=}" "$(stat -c %s s-v.img)"
     done
-    for size in '' 1KB 1,5M 0x10 1e3 1.1K 9999999P 18446744073709551616; do
+    for size in '' 1KB 1,5M 0x10 1e3 1.1 9999999P 18446744073709551616; do
         exits 2 "'$size'" cbtctl resize s v "$size"
     done
     same 1001 "$(stat -c %s s-v.img)"

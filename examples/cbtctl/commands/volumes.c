@@ -3,6 +3,8 @@
 
 #include "host/image.h"
 
+#include <string.h>
+
 struct reopening {
     struct job *job;
     uint32_t flags;
@@ -104,6 +106,13 @@ static int run_resize(struct job *job)
     uint64_t size = job_size(job->operands[1]);
     cbt_volume_info before = {.struct_size = sizeof before};
     int rc = cbt_volume_get_info(job->handle, &before);
+    char wanted[SIZE_TEXT], now[SIZE_TEXT];
+    /* A size that was copied from a report has lost its last digits. The disk must not. */
+    if (!rc && size < before.size && job_size_is_rounded(job->operands[1]) &&
+        !strcmp(size_format(size, wanted), size_format(before.size, now))) {
+        job_note(job, "the disk has %s already; to cut a little off, give the size in bytes", now);
+        return 0;
+    }
     if (!rc)
         rc = cbt_volume_resize(job->handle, size);
     if (!rc && size < before.size)

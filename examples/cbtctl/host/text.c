@@ -136,67 +136,6 @@ int text_hex_digit(char digit)
     return found ? (int)(found - digits) : -1;
 }
 
-/* Reads digits, and returns what follows them; NULL if there are none or too many. */
-static const char *read_digits(const char *text, uint64_t *number)
-{
-    if (!isdigit((unsigned char)*text))
-        return NULL;
-    char *end;
-    errno = 0;
-    *number = strtoull(text, &end, 10);
-    return errno || *number > INT64_MAX ? NULL : end;
-}
-
-/* Reads an optional ".125" as *part / *scale, to nine places. */
-static const char *read_fraction(const char *text, uint64_t *part, uint64_t *scale)
-{
-    *part = 0;
-    *scale = 1;
-    if (text[0] != '.' || !isdigit((unsigned char)text[1]))
-        return text;
-    for (text++; isdigit((unsigned char)*text) && *scale < 1000000000; text++) {
-        *part = *part * 10 + (uint64_t)(*text - '0');
-        *scale *= 10;
-    }
-    return text;
-}
-
-int number_parse(const char *text, uint64_t *number)
-{
-    const char *rest = read_digits(text, number);
-    return rest && !*rest ? 0 : fail(CBT_E_INVALID, "'%s' is not a whole number", text);
-}
-
-/* The power of two that a unit stands for, or -1. */
-static int unit_shift(const char *unit)
-{
-    if (!*unit || !strcasecmp(unit, "B"))
-        return 0;
-    const char *found = strchr(units, toupper((unsigned char)*unit));
-    return found && (!unit[1] || !strcasecmp(unit + 1, "iB")) ? 10 * (int)(found - units + 1) : -1;
-}
-
-int size_parse(const char *text, uint64_t *size)
-{
-    uint64_t whole = 0, part = 0, scale = 1;
-    const char *rest = read_digits(text, &whole);
-    if (rest)
-        rest = read_fraction(rest, &part, &scale);
-    int shift = rest ? unit_shift(rest + (rest[0] == ' ' && rest[1])) : -1;
-    if (shift < 0)
-        return fail(CBT_E_INVALID,
-                    "'%s' is not a size: give bytes, or a unit of 1024s as in 64K or 1GiB", text);
-    if (whole > (uint64_t)INT64_MAX >> shift)
-        return fail(CBT_E_INVALID, "the size '%s' is too large", text);
-    /* Long division, as the fraction times the unit may not fit. */
-    *size = whole;
-    for (int i = 0; i < shift; i++) {
-        *size = *size * 2 + part * 2 / scale;
-        part = part * 2 % scale;
-    }
-    return part ? fail(CBT_E_INVALID, "'%s' is not a whole number of bytes", text) : 0;
-}
-
 const char *size_format(uint64_t size, char text[SIZE_TEXT])
 {
     size_t unit = 0;
@@ -209,25 +148,6 @@ const char *size_format(uint64_t size, char text[SIZE_TEXT])
         snprintf(text, SIZE_TEXT, "%.*f %ciB", size % one != 0, (double)size / (double)one,
                  units[unit - 1]);
     return text;
-}
-
-int time_parse(const char *text, int64_t *ns)
-{
-    struct tm fields = {0}, zone = {0};
-    uint64_t part = 0, scale = 1;
-    const char *rest = strptime(text, "%Y-%m-%d", &fields);
-    rest = rest && (*rest == 'T' || *rest == ' ') ? strptime(rest + 1, "%T", &fields) : NULL;
-    if (rest)
-        rest = strptime(read_fraction(rest, &part, &scale), "%z", &zone);
-    int day = fields.tm_mday;
-    int64_t seconds = timegm(&fields) - zone.tm_gmtoff;
-    if (!rest || *rest || fields.tm_mday != day || seconds < 0 || seconds >= INT64_MAX / 1000000000)
-        return fail(CBT_E_INVALID,
-                    "'%s' is not a time with its zone, such as 2026-01-31T23:59:00Z or "
-                    "2026-01-31T23:59:00+01:00",
-                    text);
-    *ns = seconds * 1000000000 + (int64_t)(part * (1000000000 / scale));
-    return 0;
 }
 
 int64_t monotonic_ms(void)

@@ -42,15 +42,8 @@ size_t text_width(const char *text);
 /* The value of a hexadecimal digit, or -1. */
 int text_hex_digit(char digit);
 
-/* Reads 4096, 64K, 1.5G or 1GiB. Every unit is a power of 1024. */
-int size_parse(const char *text, uint64_t *size);
+/* As 2.3 GiB. Every unit is a power of 1024. */
 const char *size_format(uint64_t size, char text[SIZE_TEXT]);
-
-/* Reads a whole number that fits 63 bits. */
-int number_parse(const char *text, uint64_t *number);
-
-/* Reads 2026-01-31T23:59:59[.fraction] with Z or an offset, as nanoseconds since the epoch. */
-int time_parse(const char *text, int64_t *ns);
 
 int64_t monotonic_ms(void);
 

@@ -47,8 +47,8 @@ static int wait_until_ready(const struct channel *channel, short events)
     if (fds[1].revents)
         return fail(CBT_E_CANCELLED, "cancelled");
     if (!ready)
-        return fail(CBT_E_TIMEOUT, "the other side was silent for %d seconds",
-                    channel->timeout_ms / 1000);
+        return fail(CBT_E_TIMEOUT, "the other side was silent for %g seconds",
+                    channel->timeout_ms / 1000.0);
     return 0;
 }
 

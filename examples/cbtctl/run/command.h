@@ -12,7 +12,8 @@ struct job;
 
 /*
  * `value` is NULL for a switch. It is checked by its name, as operands are: SIZE, OFFSET and LENGTH
- * are sizes, N and SECONDS are numbers, TIME and GUID are what they say, and "a|b" is a choice.
+ * are sizes, N is a number, SECONDS a duration, TIME and GUID are what they say, and "a|b" is a
+ * choice. "SIZE|auto" is a size or that word.
  */
 struct option_spec {
     const char *name;
@@ -59,7 +60,11 @@ extern const struct command_group command_groups[];
 
 const struct command *command_find(const char *name);
 
-/* Fills the job's command and arguments from what follows "cbtctl". A failure is wrong usage. */
+/*
+ * Fills the job's command and arguments from what follows "cbtctl". A failure is wrong usage.
+ * Values in `argv` are replaced by their plainest spelling, which the job holds: a server may have
+ * another time zone, or be of release 1.0.
+ */
 int command_parse(struct job *job, int argc, char **argv);
 
 void help_overview(FILE *out);

@@ -10,6 +10,8 @@
 /* The caller's descriptors. The last two exist for a command with HAS_PEER. */
 enum { FD_IN, FD_OUT, FD_ERROR, FD_FROM_PEER, FD_TO_PEER, FD_COUNT };
 
+enum { RESPELLED_SIZE = 128 };
+
 struct job {
     /* From command_parse(). */
     const struct command *command;
@@ -17,6 +19,7 @@ struct job {
     const char *operands[OPERANDS_MAX + 1];
     const char *values[OPTIONS_MAX];
     bool wants_help;
+    char respelled[OPTIONS_MAX + OPERANDS_MAX][RESPELLED_SIZE];
 
     /* From whoever runs it. */
     const char *directory; /* the caller's working directory, or "" if it has none */
@@ -44,8 +47,10 @@ const char *job_option(const struct job *job, const char *name);
 
 /* These give 0 or NULL for what was not given. The parser has checked the values. */
 uint64_t job_size(const char *checked);
-uint64_t job_number(const struct job *job, const char *name);
-uint32_t job_number32(const struct job *job, const char *name, uint32_t factor); /* saturates */
+bool job_size_is_rounded(const char *checked);                /* for an operand such as 2.3G */
+uint64_t job_number(const struct job *job, const char *name); /* a duration in whole seconds */
+/* It saturates. A factor of 1000 gives a duration's milliseconds. */
+uint32_t job_number32(const struct job *job, const char *name, uint32_t factor);
 int64_t job_time(const struct job *job, const char *name);
 uint32_t job_flag(const struct job *job, const char *name, uint32_t flag);
 uint32_t job_choice(const struct job *job, const char *name);
