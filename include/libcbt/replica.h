@@ -35,6 +35,13 @@ typedef struct cbt_serve_options {
     /* Optional. Gives the volume back; one is out at a time. */
     void (*close)(void *user, cbt_volume *volume);
     void *user;
+    /*
+     * Optional. Called before a request takes the volume, for a receive of `job` or, with NULL, a
+     * comparison. A session whose link has died keeps its volume until its transport fails, and
+     * others get CBT_E_BUSY: this is the moment to break that transport and wait for its session.
+     * A job runs once at a time, so an earlier session of the same job and source is a dead one.
+     */
+    int (*claiming)(void *user, cbt_volume *volume, const char *job);
 } cbt_serve_options;
 
 /*
@@ -88,6 +95,7 @@ typedef struct cbt_job_options {
     int (*received)(void *user, const cbt_step_report *report);
     cbt_progress_fn progress;
     void *user;
+    cbt_overwrite_fn overwriting; /* a receiver of release 1.0 cannot tell, and is not asked */
 } cbt_job_options;
 
 /*
@@ -115,6 +123,7 @@ CBT_API int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *tr
 /*
  * The same with one checkpoint of a realm. `volumes` must include every volume below it
  * (CBT_E_NO_DEVICE); others are ignored. The receiver is pruned once it has them all.
+ * A realm without volumes is CBT_E_NOT_FOUND.
  */
 CBT_API int cbt_replicate_realm(cbt_store *store, const char *path, cbt_volume *const *volumes,
                                 uint32_t count, const char *job, cbt_transport *transport,

@@ -48,7 +48,8 @@ typedef struct cbt_send_options {
     uint32_t flags; /* CBT_COMPRESS */
     uint32_t format;
     uint32_t reserved;
-    const char *token; /* resume from here; an empty `low` or `high` is then found by GUID */
+    /* Resume from here; an empty `low` or `high` is then found by GUID. White space is ignored. */
+    const char *token;
     cbt_progress_fn progress;
     void *user;
 } cbt_send_options;
@@ -72,12 +73,19 @@ CBT_API int cbt_send(cbt_volume *volume, const char *low, const char *high,
 CBT_API int cbt_send_estimate(cbt_volume *volume, const char *low, const char *high,
                               const cbt_send_options *options, cbt_stream_result *result);
 
+/*
+ * Called before a full stream, without CBT_FORCE, replaces a disk that has data and no checkpoint:
+ * nothing can bring that data back. Non-zero leaves the disk alone: CBT_E_EXISTS.
+ */
+typedef int (*cbt_overwrite_fn)(void *user, const char *volume);
+
 typedef struct cbt_receive_options {
     uint32_t struct_size;
     uint32_t flags;   /* CBT_FORCE */
     const char *hold; /* if set, the new checkpoint appears with this hold on its data */
     cbt_progress_fn progress;
     void *user;
+    cbt_overwrite_fn overwriting;
 } cbt_receive_options;
 
 /*
@@ -87,9 +95,12 @@ typedef struct cbt_receive_options {
  *
  * An incremental stream needs the disk to equal its base; CBT_FORCE rolls it back first. A full one
  * needs a volume without checkpoints, or an unwritten replica of the same source, or CBT_FORCE.
+ * The same holds if the volume has the checkpoint already, unless the disk is at that checkpoint or
+ * at a later one that it received. It is then left alone: CBT_STREAM_PRESENT.
  *
- * Errors: CBT_E_DIVERGED, CBT_E_MISMATCH (it resumes something else), CBT_E_EXISTS or CBT_E_DELETED
- * (another checkpoint has the id), CBT_E_BUSY, CBT_E_UNFINISHED (a rollback or import),
+ * Errors: CBT_E_DIVERGED, CBT_E_MISMATCH (it resumes something else, or its checkpoint is here with
+ * other bytes), CBT_E_EXISTS or CBT_E_DELETED (another checkpoint has the id),
+ * CBT_E_BUSY, CBT_E_UNFINISHED (a rollback or import),
  * CBT_E_FROZEN, CBT_E_UNSUPPORTED (the device cannot resize), CBT_E_LIMIT, CBT_E_NO_DEVICE,
  * CBT_E_READ_ONLY, CBT_E_TIMEOUT (open writes), CBT_E_AGAIN (tracking was reset meanwhile),
  * CBT_E_HELD (an interrupted repair must first replace a held checkpoint).

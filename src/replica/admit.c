@@ -3,6 +3,12 @@
 #include "base/error.h"
 #include "base/guid.h"
 
+#include <stdlib.h>
+
+#define SCAN_SIZE (256 * KIB)
+/* A disk that cannot tell where its holes are is not read to its end, but taken to have data. */
+#define SCAN_LIMIT (256 * MIB)
+
 /* Whether everything on the live disk came from this source, so that replacing it loses nothing. */
 static int is_unwritten_replica(const struct target *target, const cbt_guid *source, bool *result)
 {
@@ -69,10 +75,9 @@ static int admit_incremental(const struct target *target, const struct stream_he
     admission->restore = true;
     if (!checkpoint_is_whole(base))
         return fail(CBT_E_DIVERGED,
-                    "the disk has been written since '%s', which has no data to go back to; %s",
-                    base->id,
-                    guid_equal(&head->base, &head->guid) ? "delete it here, and send a full stream"
-                                                         : "it needs a full stream");
+                    "the disk has been written since '%s', which has no data to go back to; it "
+                    "needs a full stream",
+                    base->id);
     bool allowed = (flags & CBT_FORCE) || (dirty && guid_equal(&target->state.origin, &head->base));
     if (!allowed && (flags & ADMIT_REWIND))
         TRY(is_unwritten_replica(target, &head->source, &allowed));
@@ -88,4 +93,64 @@ int admit(const struct target *target, const struct stream_head *head, uint32_t 
     *admission = (struct admission){0};
     return guid_is_none(&head->base) ? admit_full(target, head, flags, admission)
                                      : admit_incremental(target, head, flags, admission);
+}
+
+int admit_is_past(const struct target *target, const cbt_checkpoint_info *info, bool *past)
+{
+    cbt_checkpoint_info last;
+    cbt_guid source;
+    *past = false;
+    TRY(target_get_last(target->volume, &last, &source));
+    return last.commit_id > info->commit_id ? target_equals(target, &last, past) : 0;
+}
+
+#define HAS_BYTES 1
+
+struct scan {
+    cbt_volume *volume;
+    uint64_t done;
+    uint8_t bytes[SCAN_SIZE];
+};
+
+static int scan_extents(void *user, const cbt_extent *extents, uint32_t count, bool exact)
+{
+    struct scan *scan = user;
+    (void)exact;
+    for (uint32_t i = 0; i < count; i++) {
+        for (uint64_t at = 0; at < extents[i].length; at += SCAN_SIZE) {
+            uint64_t length = MIN(SCAN_SIZE, extents[i].length - at);
+            TRY(cbt_read(scan->volume, scan->bytes, length, extents[i].offset + at));
+            scan->done += length;
+            if (scan->done > SCAN_LIMIT || !is_zero(scan->bytes, length))
+                return HAS_BYTES;
+        }
+    }
+    return 0;
+}
+
+int admit_is_unguarded(cbt_volume *volume, bool *unguarded)
+{
+    cbt_volume_info info;
+    cbt_checkpoint_info newest;
+    *unguarded = false;
+    TRY(inventory_volume(volume, &info));
+    TRY(inventory_newest(volume, &newest));
+    if (info.unfinished || *newest.id)
+        return 0;
+    struct scan *scan = calloc(1, sizeof *scan);
+    if (!scan)
+        return fail_memory();
+    scan->volume = volume;
+    int rc = inventory_walk_diff(volume, NULL, NULL, 0, 0, scan_extents, scan);
+    free(scan);
+    /* A disk that cannot be read may hold anything, and can still be replaced. */
+    *unguarded = rc != 0;
+    return rc == HAS_BYTES || rc == CBT_E_IO || rc == CBT_E_CORRUPT ? 0 : rc;
+}
+
+int admit_confirm(cbt_overwrite_fn overwriting, void *user, const char *volume)
+{
+    if (overwriting(user, volume))
+        return fail(CBT_E_EXISTS, "volume '%s' has data of its own, and was left alone", volume);
+    return 0;
 }

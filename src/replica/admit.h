@@ -12,8 +12,17 @@ struct admission {
     bool restore;               /* the disk must first go back to it */
 };
 
-/* It only reads. */
+/* These only read. */
 int admit(const struct target *target, const struct stream_head *head, uint32_t flags,
           struct admission *admission);
+
+/* Whether the disk is at a checkpoint that was received after this one. */
+int admit_is_past(const struct target *target, const cbt_checkpoint_info *info, bool *past);
+
+/* Whether the disk has data and no checkpoint, so that a full stream would destroy it unasked. */
+int admit_is_unguarded(cbt_volume *volume, bool *unguarded);
+
+/* Lets the host refuse that. */
+int admit_confirm(cbt_overwrite_fn overwriting, void *user, const char *volume);
 
 #endif

@@ -39,7 +39,8 @@ enum frame_type {
     FRAME_DIGESTS = 41,
     FRAME_REPAIR = 42,
     FRAME_PATCH = 43,
-    FRAME_SEAL = 44
+    FRAME_SEAL = 44,
+    FRAME_INSPECT = 45
 };
 
 struct frame_writer {

@@ -96,10 +96,12 @@ int cbt_receive(cbt_volume *volume, cbt_transport *transport,
     if (result)
         TRY(struct_check(result, "cbt_stream_result"));
 
-    struct reception r = {
-        .volume = volume,
-        .reader = {.transport = transport},
-        .receiver = {.flags = options.flags, .progress = options.progress, .user = options.user}};
+    struct reception r = {.volume = volume,
+                          .reader = {.transport = transport},
+                          .receiver = {.flags = options.flags,
+                                       .progress = options.progress,
+                                       .overwriting = options.overwriting,
+                                       .user = options.user}};
     name_copy(r.receiver.hold, options.hold ? options.hold : "");
     uint64_t before = transport_traffic(transport);
     int rc = receive(&r);

@@ -46,14 +46,47 @@ static int go_to_base(struct receiver *r, const struct stream_head *head, const 
     return transfer_restore(target->volume, admission.origin.id, r->progress, r->user);
 }
 
-/* The checkpoint is here. Only a half-written disk, or force, makes the live disk go back to it. */
-static int keep_present(struct receiver *r, const cbt_checkpoint_info *present)
+/*
+ * The volume has the checkpoint. Unless its disk is there, or has received more since, the stream
+ * is admitted as any other would be. *settled tells that there is nothing to do.
+ */
+static int admit_present(struct receiver *r, const cbt_checkpoint_info *present, bool *settled)
+{
+    struct target *target = &r->target;
+    *settled = false;
+    if (target_is_dirty(target) || (r->flags & CBT_FORCE))
+        return 0;
+    TRY(target_equals(target, present, settled));
+    if (!*settled && (checkpoint_is_whole(present) || (r->flags & RECEIVE_NOTHING)))
+        TRY(admit_is_past(target, present, &r->past));
+    *settled |= r->past;
+    if (*settled)
+        return 0;
+    struct admission admission;
+    int rc = admit(target, &r->head, r->flags, &admission);
+    if (rc == CBT_E_DIVERGED)
+        return fail(rc,
+                    "it has checkpoint '%s', but its disk has been written since; force it to "
+                    "restore the disk",
+                    present->id);
+    return rc;
+}
+
+static int keep_present(struct receiver *r, const cbt_checkpoint_info *present, bool settled)
 {
     struct target *target = &r->target;
     r->present = true;
-    if (target_is_dirty(target) || (r->flags & CBT_FORCE)) {
+    if (!settled) {
         struct stream_head head = r->head;
+        struct admission admission;
         bool untouched;
+        /* Once the stream is admitted and nobody can write, going to its end loses nothing. */
+        if (!target_is_dirty(target) && !(r->flags & CBT_FORCE)) {
+            int rc = admit_and_hold(r, &head, &admission);
+            if (rc)
+                return target_back_out(target, rc);
+            r->flags |= CBT_FORCE;
+        }
         head.base = present->guid;
         TRY(go_to_base(r, &head, &(struct token){0}, &untouched));
         TRY(target_set_last(target->volume, &head.guid, &head.source));
@@ -101,19 +134,44 @@ static int start_afresh(struct receiver *r)
     return r->flags & RECEIVE_UNORDERED ? zero_unlisted(r, before.size) : 0;
 }
 
+static int find_present(const struct receiver *r, cbt_checkpoint_info *present)
+{
+    TRY(inventory_find(r->target.volume, &r->head.guid, present));
+    if (present->flags & CBT_CHECKPOINT_BOOKMARK)
+        *present = (cbt_checkpoint_info){0};
+    return 0;
+}
+
+static int confirm_overwrite(const struct receiver *r)
+{
+    bool unguarded = false;
+    if (r->overwriting && guid_is_none(&r->head.base) && !r->head.start && !(r->flags & CBT_FORCE))
+        TRY(admit_is_unguarded(r->target.volume, &unguarded));
+    return unguarded ? admit_confirm(r->overwriting, r->user, volume_name(r->target.volume)) : 0;
+}
+
 int receiver_begin(struct receiver *r, cbt_volume *volume)
 {
     cbt_checkpoint_info present;
     TRY(repair_claim(&r->target, volume));
-    TRY(inventory_find(volume, &r->head.guid, &present));
-    if (*present.id && !(present.flags & CBT_CHECKPOINT_BOOKMARK))
-        return keep_present(r, &present);
-
-    if (*r->head.id) {
+    TRY(find_present(r, &present));
+    if (*present.id) {
+        bool settled;
+        if (present.volume_size != r->head.size)
+            return fail(CBT_E_MISMATCH, "checkpoint '%s' has another size here", present.id);
+        TRY(admit_present(r, &present, &settled));
+        /* Without its own data, the disk can only be restored from the stream's. */
+        if (settled || checkpoint_is_whole(&present) || (r->flags & RECEIVE_NOTHING))
+            return keep_present(r, &present, settled);
+    } else if (r->flags & RECEIVE_NOTHING) {
+        return fail(CBT_E_AGAIN, "checkpoint '%s' has just been deleted", r->head.id);
+    }
+    if (*r->head.id && strcmp(r->head.id, present.id) != 0) {
         TRY(name_check_unreserved(r->head.id, "stream's checkpoint"));
         TRY(transfer_check_id(volume, r->head.id, &r->head.guid));
     }
     TRY(target_check_writable(&r->target, r->head.size));
+    TRY(confirm_overwrite(r));
     if (!continues(r))
         return start_afresh(r);
     r->position = r->target.state.token.position;
@@ -127,10 +185,23 @@ static int save_position(struct receiver *r)
     return target_save(&r->target, PHASE_WRITING);
 }
 
+/* Tracking says that the disk has these bytes. It cannot know of rot, or of a write around it. */
+static int check_present(const struct receiver *r, const struct piece *piece)
+{
+    bool equal = true;
+    if (!r->past)
+        TRY(target_matches(&r->target, piece, &equal));
+    if (!equal)
+        return fail(CBT_E_MISMATCH,
+                    "it has checkpoint '%s', but with other bytes than the stream, so the disk was "
+                    "changed without tracking; reset the volume, and force a full stream",
+                    r->head.id);
+    return 0;
+}
+
 int receiver_apply(struct receiver *r, const struct piece *piece)
 {
-    if (!r->present)
-        TRY(target_apply(&r->target, piece, r->position));
+    TRY(r->present ? check_present(r, piece) : target_apply(&r->target, piece, r->position));
     if (!r->present && !(r->flags & RECEIVE_UNORDERED) && piece_end(piece) > r->position) {
         r->position = piece_end(piece);
         r->unsaved_bytes += piece->data_length + piece->count * PIECE_RECORD_SIZE;
@@ -140,27 +211,74 @@ int receiver_apply(struct receiver *r, const struct piece *piece)
     return progress_report(r->progress, r->user, piece_end(piece), r->head.size);
 }
 
-int receiver_finish(struct receiver *r)
+#define KEPT 1
+
+static int find_other_hold(void *user, const cbt_hold_info *hold)
+{
+    const struct receiver *r = user;
+    bool ours = strcmp(hold->name, RECEIVE_HOLD) == 0 || strcmp(hold->name, r->hold) == 0;
+    return !ours && strcmp(hold->id, r->head.id) == 0 ? KEPT : 0;
+}
+
+/* Deletes the checkpoint without data that the new one replaces, unless something keeps it. */
+static int remove_dataless(struct receiver *r, const cbt_checkpoint_info *old)
+{
+    cbt_volume *volume = r->target.volume;
+    if (old->flags & CBT_CHECKPOINT_IN_REALM)
+        return KEPT;
+    TRY(cbt_hold_list(volume, find_other_hold, r));
+    TRY(cbt_hold_release(volume, old->id, NULL, RECEIVE_HOLD));
+    if (*r->hold)
+        TRY(cbt_hold_release(volume, old->id, NULL, r->hold));
+    return cbt_checkpoint_delete(volume, old->id, &old->guid);
+}
+
+/* From where a job's cursor stood, all that the stream rewrote would be sent again. */
+static int follow_with_cursor(void *user, const cbt_checkpoint_info *info)
+{
+    const struct receiver *r = user;
+    if (!guid_equal(&info->guid, &r->head.guid) ||
+        strncmp(info->id, CBT_CURSOR_PREFIX, strlen(CBT_CURSOR_PREFIX)) != 0)
+        return 0;
+    int rc =
+        bookmark_create(r->target.volume, r->head.id, &info->guid, info->id, CBT_BOOKMARK_MOVE);
+    return rc == CBT_E_HELD ? 0 : rc;
+}
+
+static int create_checkpoint(struct receiver *r)
 {
     struct target *target = &r->target;
+    cbt_checkpoint_info old;
+    TRY(find_present(r, &old));
+    int rc = strcmp(old.id, r->head.id) == 0 ? remove_dataless(r, &old) : 0;
+    if (rc == KEPT) {
+        TRY(target_save(target, PHASE_WRITING));
+        return *r->hold ? inventory_hold(target->volume, &old, r->hold) : 0;
+    }
+    TRY(rc);
+    struct transfer_checkpoint checkpoint = {.id = r->head.id,
+                                             .type = CBT_CHECKPOINT_NORMAL,
+                                             .guid = r->head.guid,
+                                             .created_ns = r->head.created_ns,
+                                             .hold = *r->hold ? r->hold : NULL,
+                                             .hold_flags = CBT_HOLD_DATA,
+                                             .finish = true,
+                                             .generation = &target->generation};
+    TRY(target_set_last(target->volume, &r->head.guid, &r->head.source));
+    TRY(transfer_create(target->volume, &checkpoint));
+    target->state.phase = PHASE_NONE;
+    return *old.id ? cbt_checkpoint_list(target->volume, follow_with_cursor, r) : 0;
+}
+
+int receiver_finish(struct receiver *r)
+{
     if (r->present)
         return 0;
     /* A failed commit may yet have happened, so the state is not saved again after it. */
     r->unsaved_bytes = 0;
-    if (*r->head.id) {
-        struct transfer_checkpoint checkpoint = {.id = r->head.id,
-                                                 .type = CBT_CHECKPOINT_NORMAL,
-                                                 .guid = r->head.guid,
-                                                 .created_ns = r->head.created_ns,
-                                                 .hold = *r->hold ? r->hold : NULL,
-                                                 .hold_flags = CBT_HOLD_DATA,
-                                                 .finish = true,
-                                                 .generation = &target->generation};
-        TRY(target_set_last(target->volume, &r->head.guid, &r->head.source));
-        TRY(transfer_create(target->volume, &checkpoint));
-        target->state.phase = PHASE_NONE;
-    }
-    return target_clear(target);
+    if (*r->head.id)
+        TRY(create_checkpoint(r));
+    return target_clear(&r->target);
 }
 
 void receiver_end(struct receiver *r)

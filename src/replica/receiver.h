@@ -7,15 +7,20 @@
 /* Beside the flags of admit(): pieces come in any order, with gaps, and nothing can resume. */
 #define RECEIVE_UNORDERED 0x200U
 
-/* The caller sets the first five fields of a zeroed receiver. */
+/* No pieces follow, so the volume must have the checkpoint: else CBT_E_AGAIN. */
+#define RECEIVE_NOTHING 0x400U
+
+/* The caller sets the first six fields of a zeroed receiver. */
 struct receiver {
     struct stream_head head;
     uint32_t flags;
     char hold[NAME_SIZE]; /* for the result; may be empty */
     cbt_progress_fn progress;
+    cbt_overwrite_fn overwriting;
     void *user;
 
-    bool present; /* the volume had the checkpoint, so pieces are dropped */
+    bool present; /* the volume had the checkpoint, so pieces are not applied */
+    bool past;    /* and its disk is at a later one, so they cannot be compared either */
     struct target target;
     uint64_t position;
     uint64_t unsaved_bytes;

@@ -230,7 +230,8 @@ int cbt_replicate_realm(cbt_store *store, const char *path, cbt_volume *const *v
     run.volumes = membership.members.items;
     run.count = membership.members.count;
     if (!rc)
-        rc = replicate(&run);
+        rc = run.count ? replicate(&run)
+                       : fail(CBT_E_NOT_FOUND, "realm '%s' has no volumes to replicate", path);
     array_free(&membership.members);
     return rc;
 }

@@ -118,6 +118,22 @@ static int handle_find(struct server *s, struct frame *frame, struct encoder *re
     return 0;
 }
 
+static int handle_inspect(struct server *s, struct frame *frame, struct encoder *reply)
+{
+    bool unguarded;
+    TRY(frame_check_done(frame));
+    TRY(admit_is_unguarded(s->volume, &unguarded));
+    put_u8(reply, unguarded);
+    return 0;
+}
+
+static int announce_claim(const struct server *s, const char *job)
+{
+    error_clear();
+    int rc = s->options.claiming ? s->options.claiming(s->options.user, s->volume, job) : 0;
+    return rc ? error_from_host(rc, CBT_E_BUSY, "the volume is in use") : 0;
+}
+
 static int read_receive_request(struct server *s, struct frame *frame)
 {
     char job[NAME_SIZE];
@@ -128,7 +144,7 @@ static int read_receive_request(struct server *s, struct frame *frame)
     TRY(flags_check(s->receiver.flags, CBT_FORCE | ADMIT_REWIND, "the request"));
     TRY(job_check(job));
     job_name(s->receiver.hold, CBT_LAST_PREFIX, job);
-    return 0;
+    return announce_claim(s, job);
 }
 
 static int handle_receive(struct server *s, struct frame *frame, struct encoder *reply)
@@ -180,16 +196,12 @@ static int handle_end(struct server *s, struct frame *frame, struct encoder *rep
 
 static int handle_keep(struct server *s, struct frame *frame, struct encoder *reply)
 {
-    cbt_checkpoint_info present;
     (void)reply;
     TRY(read_receive_request(s, frame));
-    TRY(inventory_find(s->volume, &s->receiver.head.guid, &present));
-    if (*present.id && !(present.flags & CBT_CHECKPOINT_BOOKMARK)) {
-        TRY(inventory_hold(s->volume, &present, s->receiver.hold));
-        TRY(receiver_begin(&s->receiver, s->volume));
-    }
-    if (!s->receiver.present)
-        return fail(CBT_E_AGAIN, "checkpoint '%s' has just been deleted", s->receiver.head.id);
+    s->receiver.flags |= RECEIVE_NOTHING;
+    int rc = receiver_begin(&s->receiver, s->volume);
+    if (rc)
+        return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_AGAIN, "it has just been deleted") : rc;
     return finish_receive(s);
 }
 
@@ -237,6 +249,7 @@ static int handle_compare(struct server *s, struct frame *frame, struct encoder 
     get_guid(&frame->payload, &guid);
     TRY(frame_check_done(frame));
     end_work(s);
+    TRY(announce_claim(s, NULL));
     TRY(repair_open(repair, s->volume, &guid));
     put_guid(reply, &repair->checkpoint.guid);
     put_u64(reply, repair->checkpoint.volume_size);
@@ -300,6 +313,7 @@ static int (*const handlers[])(struct server *, struct frame *, struct encoder *
     [FRAME_PRUNE] = handle_prune,     [FRAME_COMPARE] = handle_compare,
     [FRAME_DIGESTS] = handle_digests, [FRAME_REPAIR] = handle_repair,
     [FRAME_PATCH] = handle_patch,     [FRAME_SEAL] = handle_seal,
+    [FRAME_INSPECT] = handle_inspect,
 };
 
 static int dispatch(struct server *s, struct frame *frame, struct encoder *reply)

@@ -149,6 +149,19 @@ static int offer_common(struct step *s, const struct array *guids, struct saved_
     return 0;
 }
 
+static int confirm_overwrite(struct step *s)
+{
+    if (!s->options.overwriting || (s->options.flags & CBT_FORCE))
+        return 0;
+    int rc = client_call(&s->client, FRAME_INSPECT);
+    if (rc)
+        return rc == CBT_E_UNSUPPORTED ? 0 : rc;
+    bool unguarded = get_u8(&s->client.reply.payload);
+    TRY(frame_check_done(&s->client.reply));
+    const char *target = s->options.target ? s->options.target : volume_name(s->volume);
+    return unguarded ? admit_confirm(s->options.overwriting, s->options.user, target) : 0;
+}
+
 static int offer_best(struct step *s)
 {
     struct array guids = {0};
@@ -162,6 +175,7 @@ static int offer_best(struct step *s)
     s->full_reason = refusal.code            ? CBT_FULL_NO_BASE
                      : s->client.checkpoints ? CBT_FULL_NO_COMMON
                                              : CBT_FULL_FIRST;
+    TRY(confirm_overwrite(s));
     rc = offer_from(s, &(cbt_guid){0}, 0);
     return rc == CBT_E_DIVERGED ? fail_within(rc, "%s", full_messages[s->full_reason]) : rc;
 }
@@ -227,7 +241,9 @@ static int deliver(struct step *s)
     TRY(source_describe(s->volume, &(cbt_checkpoint_info){0}, &s->high, 0, &head));
     s->result = stream_result(&head, &(struct stream_totals){0}, 0);
     s->result.flags = CBT_STREAM_PRESENT;
-    return request(s, FRAME_KEEP, &head);
+    int rc = request(s, FRAME_KEEP, &head);
+    /* A disk that has left the checkpoint, and lacks its data, is restored from ours. */
+    return rc == CBT_E_DIVERGED && holding < HAS_DATA ? transfer(s) : rc;
 }
 
 static int call_back(const struct step *s, uint64_t repaired_bytes)

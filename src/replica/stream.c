@@ -138,8 +138,25 @@ static bool parse_hex(const char *text, uint8_t *bytes, size_t length)
     return true;
 }
 
-int token_parse(const char *text, struct token *token)
+/*
+ * A token travels through mail, chat and editors, which wrap it, quote it and add marks of their
+ * own. Its checksum makes it safe to keep only the characters that it can have.
+ */
+static void token_clean(const char *pasted, char text[CBT_TOKEN_SIZE])
 {
+    size_t length = 0;
+    for (; *pasted && length < CBT_TOKEN_SIZE - 1; pasted++) {
+        unsigned char c = (unsigned char)*pasted;
+        if (c > ' ' && c < 0x7f && !strchr("\"'`", c))
+            text[length++] = (char)(c >= 'A' && c <= 'Z' ? c - 'A' + 'a' : c);
+    }
+    text[length] = 0;
+}
+
+int token_parse(const char *pasted, struct token *token)
+{
+    char text[CBT_TOKEN_SIZE] = "";
+    token_clean(pasted, text);
     size_t digits = strncmp(text, "cbt", 3) == 0 ? strspn(text + 3, "0123456789") : 0;
     if (digits && text[3 + digits] == '-' && strtoul(text + 3, NULL, 10) > 1)
         return fail(CBT_E_VERSION,
@@ -149,7 +166,7 @@ int token_parse(const char *text, struct token *token)
     if (strncmp(text, TOKEN_PREFIX, strlen(TOKEN_PREFIX)) != 0 ||
         !parse_hex(text + strlen(TOKEN_PREFIX), bytes, sizeof bytes) ||
         !checksum_matches(bytes, sizeof bytes))
-        return fail(CBT_E_INVALID, "'%.128s' is not a resume token, or is a damaged one", text);
+        return fail(CBT_E_INVALID, "'%.128s' is not a resume token, or is a damaged one", pasted);
     token_get(&DECODER(bytes, sizeof bytes), token);
     return 0;
 }

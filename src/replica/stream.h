@@ -57,6 +57,6 @@ struct token {
 void token_put(struct encoder *out, const struct token *token);
 void token_get(struct decoder *in, struct token *token);
 void token_format(const struct token *token, char text[CBT_TOKEN_SIZE]);
-int token_parse(const char *text, struct token *token);
+int token_parse(const char *pasted, struct token *token);
 
 #endif

@@ -257,6 +257,46 @@ int target_equals(const struct target *target, const cbt_checkpoint_info *info, 
     return rc == DIFFERENT ? 0 : rc;
 }
 
+/* Compares with `data`, or with zeros if that is NULL. */
+static int compare_range(struct comparison *c, const uint8_t *data, cbt_extent range)
+{
+    for (uint64_t at = 0; at < range.length; at += COMPARE_SIZE) {
+        uint64_t length = MIN(COMPARE_SIZE, range.length - at);
+        TRY(target_read(c->target, c->live, length, range.offset + at));
+        if (data ? memcmp(c->live, data + at, length) != 0 : !is_zero(c->live, length))
+            return DIFFERENT;
+    }
+    return 0;
+}
+
+static int compare_zeros(void *user, const cbt_extent *extents, uint32_t count, bool exact)
+{
+    (void)exact;
+    for (uint32_t i = 0; i < count; i++)
+        TRY(compare_range(user, NULL, extents[i]));
+    return 0;
+}
+
+int target_matches(const struct target *target, const struct piece *piece, bool *equal)
+{
+    struct comparison *c = malloc(sizeof *c);
+    if (!c)
+        return fail_memory();
+    c->target = target;
+    const uint8_t *data = piece->data;
+    int rc = 0;
+    for (uint32_t i = 0; !rc && i < piece->count; i++) {
+        const struct piece_record *record = &piece->records[i];
+        rc = record->zero ? inventory_walk_diff(target->volume, NULL, NULL, record->offset,
+                                                record->offset + record->length, compare_zeros, c)
+                          : compare_range(c, data, (cbt_extent){record->offset, record->length});
+        data += record->zero ? 0 : record->length;
+    }
+    free(c);
+    *equal = rc == 0;
+    return rc == DIFFERENT ? 0 : rc;
+}
+
 /*
  * The attribute cannot change in the transaction that creates the checkpoint, so it names the
  * coming checkpoint and then the one before. The first that exists counts.

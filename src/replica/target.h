@@ -65,6 +65,9 @@ int target_apply(const struct target *target, const struct piece *piece, uint64_
 /* Whether the live disk is known to hold the same bytes as the checkpoint. */
 int target_equals(const struct target *target, const cbt_checkpoint_info *info, bool *equal);
 
+/* Whether the live disk holds what the piece says. */
+int target_matches(const struct target *target, const struct piece *piece, bool *equal);
+
 /* The checkpoint that was received last (an empty id if none is left), and who sent it. */
 int target_get_last(cbt_volume *volume, cbt_checkpoint_info *info, cbt_guid *source);
 /* Takes effect once a checkpoint with this GUID exists. */

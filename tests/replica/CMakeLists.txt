@@ -2,8 +2,8 @@ add_library(cbt_replica_support STATIC history.c host.c wire.c)
 cbt_target_defaults(cbt_replica_support)
 target_link_libraries(cbt_replica_support PUBLIC cbt_test_support ZLIB::ZLIB)
 
-foreach(name chain damage faults fixtures hold random rbd receive replicate send step transport
-        verify)
+foreach(name chain damage faults fixtures hold random rbd receive replicate restore send step
+        transport verify)
     cbt_add_test(replica_${name} SOURCES test_${name}.c LINK cbt_replica_support)
 endforeach()
 target_compile_definitions(replica_fixtures PRIVATE FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")

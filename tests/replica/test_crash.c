@@ -313,6 +313,35 @@ static void a_forced_receive_resumes_from_its_token(void **state)
     try_everything(&(struct scenario){prepare_written, act_force, recover_force});
 }
 
+/* The replica has "a" without its data, and has been written since. */
+static void prepare_wrecked(struct world *w)
+{
+    struct pair *p = &w->pair;
+    checkpoint(p->source.volume, "a");
+    w->stream = wire_send(p->source.volume, NULL, "a", (cbt_send_options){0});
+    assert_ok(wire_receive(w->stream, p->replica.volume, 0));
+    assert_ok(cbt_checkpoint_delete_data(p->replica.volume, "a"));
+    scribble(p->replica.volume, &p->rng);
+}
+
+static void recover_wrecked(struct world *w, struct pair *p, bool done)
+{
+    cbt_volume *replica = p->replica.volume;
+    char token[CBT_TOKEN_SIZE];
+    bool begun = !cbt_receive_get_token(replica, token);
+    if (!done)
+        assert_ok(wire_receive(w->stream, replica, begun ? 0 : CBT_FORCE));
+    assert_replicated(p->source.volume, replica, "a");
+    assert_string_equal(checkpoints_of(replica), "a");
+    assert_string_equal(holds_of(replica), "");
+}
+
+static void a_restore_over_a_checkpoint_without_data_can_be_repeated(void **state)
+{
+    (void)state;
+    try_everything(&(struct scenario){prepare_wrecked, act_force, recover_wrecked});
+}
+
 static void prepare_unfinished(struct world *w)
 {
     prepare_stream(w);
@@ -497,6 +526,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_first_copy_is_old_new_or_unfinished_and_converges),
         cmocka_unit_test(an_incremental_run_is_old_new_or_unfinished_and_converges),
         cmocka_unit_test(a_forced_receive_resumes_from_its_token),
+        cmocka_unit_test(a_restore_over_a_checkpoint_without_data_can_be_repeated),
         cmocka_unit_test(a_half_abandoned_receive_never_resumes_from_its_old_place),
         cmocka_unit_test(a_repair_is_never_half_done_unnoticed),
         cmocka_unit_test(an_import_is_whole_or_unfinished),

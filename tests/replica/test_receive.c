@@ -292,19 +292,6 @@ static void a_reset_voids_a_running_receive(void **state)
     }
 }
 
-static void a_checkpoint_that_lost_its_data_is_received_again_once_deleted(void **state)
-{
-    struct pair *p = *state;
-    two_checkpoints(p);
-    host_rot(&p->replica, 0);
-    assert_ok(cbt_volume_reset(p->replica.volume));
-    assert_code(CBT_E_DIVERGED, copy_over(p, NULL, "a", CBT_FORCE));
-    assert_message("delete it here");
-    assert_ok(cbt_checkpoint_delete(p->replica.volume, "a", NULL));
-    assert_ok(copy_over(p, NULL, "a", 0));
-    assert_replicated(p->source.volume, p->replica.volume, "a");
-}
-
 static void an_abandoned_receive_leaves_the_last_checkpoint(void **state)
 {
     (void)state;
@@ -460,7 +447,6 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_token_fits_only_its_own_stream),
         cmocka_unit_test(a_reset_voids_the_token),
         cmocka_unit_test(a_reset_voids_a_running_receive),
-        pair_test(a_checkpoint_that_lost_its_data_is_received_again_once_deleted),
         cmocka_unit_test(an_abandoned_receive_leaves_the_last_checkpoint),
         cmocka_unit_test(an_abandoned_first_receive_leaves_zeros),
         cmocka_unit_test(another_stream_replaces_an_unfinished_one),
