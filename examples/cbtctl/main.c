@@ -147,8 +147,9 @@ static int run(struct job *job, int argc, char **argv)
         rc = run_wherever_store_is(job, argc, argv, &status);
     if (rc)
         status = report_failure(job, rc);
-    if (peer)
-        peer_finish(job, peer, status != EXIT_SUCCESS);
+    const char *warning = peer ? peer_finish(job, peer, status != EXIT_SUCCESS) : NULL;
+    if (warning)
+        say(warning);
     return status;
 }
 

@@ -12,7 +12,11 @@
 /* Starts what --via or --into names, and gives the job its two ends. */
 int peer_start(struct job *job, pid_t *peer);
 
-/* Closes those ends and waits. After a failure, a peer that lingers is ended. */
-void peer_finish(struct job *job, pid_t peer, bool failed);
+/*
+ * Closes those ends and waits. A command that lingers after a failure, or for longer than
+ * --timeout, is ended with all that it has started. Returns a warning for a run that succeeded, or
+ * NULL.
+ */
+const char *peer_finish(struct job *job, pid_t peer, bool failed);
 
 #endif

@@ -93,6 +93,47 @@ test_a_written_receiver_needs_force() {
     equal v s-v.img t
 }
 
+test_a_wrecked_source_is_restored_from_its_replica() {
+    local id
+    new_volume s v 4M
+    new_store t
+    cp s-v.img good.img
+    id=$(query '.steps[0].id' replicate s v --job j --into t)
+    start_server s
+    io v 'write -P 66 1M 1M'
+    cbtctl send t v --to "$id" >stream
+    exits 1 '--force' cbtctl receive s v <stream
+    cbtctl receive s v --force <stream
+    equal v good.img
+    exits 0 'had checkpoint' cbtctl receive s v <stream
+    io v 'write 0 4k'
+    same 4096 "$(query '.steps[-1].data_bytes' replicate s v --job j --into t --verify)"
+}
+
+test_all_of_the_input_is_read() {
+    new_volume s v 1M
+    new_volume s other 1M
+    empty_volume t v 1M
+    start_server s
+    cbtctl checkpoint s v a
+    io v 'write 0 4k'
+    cbtctl checkpoint s v b
+    cbtctl checkpoint s other x
+    cbtctl send s v --to a | dd bs=10K conv=sync iflag=fullblock status=none >padded
+    cbtctl send s v --from a --to b | cat padded - >both
+    same '[2,"b"]' "$(query '[.streams, .id]' receive t v <both)"
+    cmp s-v.img t-v.img
+    cbtctl send s other --to x | cat both - >three
+    exits 1 "'b' was received, but not" cbtctl receive t v --force <three
+    cmp s-v.img t-v.img
+    echo junk and more junk >>both
+    exits 1 'not a disk stream' cbtctl receive t v <both
+
+    empty_volume t moved 1M
+    cbtctl export s v >chain
+    exits 1 'more input follows' cbtctl import t moved < <(cat chain chain)
+}
+
 test_holds_protect_and_bookmarks_outlive() {
     local guid other=11111111-1111-4111-8111-111111111111
     new_volume s v 1M

@@ -57,14 +57,4 @@ int parse_checkpoint_name(const char *text, struct export_name *name);
 typedef int (*fill_fn)(struct job *job, cbt_device *image, void *user);
 int write_new_image(struct job *job, const char *given, fill_fn fill, void *user);
 
-/* transport.c: a transport on the caller's descriptors, which the job's cancellation interrupts. */
-struct link {
-    struct channel in, out;
-    cbt_transport *transport;
-};
-
-/* `in` and `out` index job->fds, or are -1. A terminal is refused. */
-int link_open(struct job *job, int in, int out, struct link *link);
-void link_close(struct link *link);
-
 #endif

@@ -1,6 +1,8 @@
 /* The sender's side of replication. */
 #include "commands/commands.h"
 
+#include "commands/transport.h"
+
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
@@ -22,7 +24,8 @@ enum { LISTED_RANGES_MAX = 1000 };
     }
 #define OPTION_TIMEOUT                                                                             \
     {                                                                                              \
-        "timeout", "SECONDS", "Fail if the receiver is silent for this long."                      \
+        "timeout", "SECONDS",                                                                      \
+            "Fail if the receiver is silent, or end it if it lingers, for this long."              \
     }
 
 struct session {
@@ -58,8 +61,12 @@ static int claim_job(struct session *session)
         running = session;
     }
     pthread_mutex_unlock(&running_lock);
-    return other ? fail(CBT_E_BUSY, "job '%s' is running already", job_option(session->job, "job"))
-                 : 0;
+    if (other)
+        return fail(CBT_E_BUSY,
+                    "job '%s' is running already; if that run hangs, end its cbtctl, and use "
+                    "--timeout from now on",
+                    job_option(session->job, "job"));
+    return 0;
 }
 
 static void release_job(struct session *session)
@@ -77,6 +84,12 @@ static int session_progress(void *user, uint64_t done, uint64_t total)
 {
     struct session *session = user;
     return job_progress(session->job, done, total);
+}
+
+static int session_overwriting(void *user, const char *volume)
+{
+    struct session *session = user;
+    return confirm_overwrite(session->job, volume, FD_IN);
 }
 
 static int add_step(void *user, const cbt_step_report *step)
@@ -116,6 +129,7 @@ static int replicate(struct session *session)
         .target = job_option(job, "target"),
         .received = add_step,
         .progress = session_progress,
+        .overwriting = session_overwriting,
         .user = session};
     if (job_realm(job))
         return replicate_realm(session, &options);
@@ -220,6 +234,24 @@ static int check_forget_job(const struct job *job)
     return job_require(job, "job");
 }
 
+static int find_job_hold(void *user, const cbt_hold_info *hold)
+{
+    const char *name = hold->name;
+    if (!strncmp(name, CBT_STEP_PREFIX, strlen(CBT_STEP_PREFIX)))
+        return !strcmp(name + strlen(CBT_STEP_PREFIX), user);
+    return !strncmp(name, CBT_LAST_PREFIX, strlen(CBT_LAST_PREFIX)) &&
+           !strcmp(name + strlen(CBT_LAST_PREFIX), user);
+}
+
+static bool knows_job(cbt_volume *volume, const char *name)
+{
+    char cursor[CBT_NAME_MAX + 1];
+    cbt_checkpoint_info info = {.struct_size = sizeof info};
+    snprintf(cursor, sizeof cursor, CBT_CURSOR_PREFIX "%s", name);
+    return !cbt_checkpoint_get_info(volume, cursor, &info) ||
+           cbt_hold_list(volume, find_job_hold, cursor + strlen(CBT_CURSOR_PREFIX));
+}
+
 static int run_forget_job(struct job *job)
 {
     struct session session = {.job = job, .set = {.host = job->host, .use = USE_RECORDS}};
@@ -227,8 +259,14 @@ static int run_forget_job(struct job *job)
                             : volume_set_add(&session.set, job->operands[0]);
     if (!rc)
         rc = claim_job(&session);
-    for (size_t i = 0; !rc && i < session.set.count; i++)
-        rc = cbt_replica_forget(volume_handle(session.set.volumes[i]), job_option(job, "job"));
+    const char *name = job_option(job, "job");
+    bool known = false;
+    for (size_t i = 0; !rc && i < session.set.count; i++) {
+        known |= knows_job(volume_handle(session.set.volumes[i]), name);
+        rc = cbt_replica_forget(volume_handle(session.set.volumes[i]), name);
+    }
+    if (!rc && !known)
+        job_note(job, "there was nothing of a job '%s' to forget", name);
     release_job(&session);
     volume_set_release(&session.set);
     return rc;
@@ -240,12 +278,13 @@ const struct command replicate_commands[] = {
      .summary = "Bring a replica up to date: the whole loop, for cron.",
      .details = "Finishes the job's unfinished step, creates a checkpoint, sends what the "
                 "receiver lacks, drops the data here, and prunes the receiver. After any "
-                "failure, run it again. Give --job, and --into or --via.",
+                "failure, run it again. Give --job, and --into or --via. Before it first "
+                "overwrites a disk that has data, it asks on a terminal, and elsewhere warns.",
      .options = OPTIONS({"job", "NAME", "One name for each receiver. Jobs can run at once."},
                         OPTION_INTO, OPTION_VIA, OPTION_TARGET,
                         {"keep", "N", "How many checkpoints the receiver keeps. Default: all."},
                         {"compress", NULL, "Deflate what will shrink."},
-                        {"force", NULL, "Give up what was written to the replica."},
+                        {"force", NULL, "Give up what was written to the replica, and do not ask."},
                         {"verify", NULL, "Compare the result with the source."},
                         {"repair", NULL, "Compare, and rewrite what differs."}, OPTION_TIMEOUT,
                         OPTION_JSON),

@@ -1,6 +1,7 @@
 /* The receiver's side of replication. */
 #include "commands/commands.h"
 
+#include "commands/transport.h"
 #include "host/image.h"
 
 #include <errno.h>
@@ -82,27 +83,39 @@ static int add_if_missing(struct job *job, const cbt_volume_info *source)
 
 static int open_receiver(void *user, const cbt_volume_info *source, cbt_volume **handle)
 {
-    struct job *job = user;
+    struct link *link = user;
     struct volume *volume;
-    int rc = add_if_missing(job, source);
+    int rc = add_if_missing(link->job, source);
     if (!rc)
-        rc = volume_acquire(job->host, source->name, USE_REWRITE, &volume);
-    if (!rc)
-        *handle = volume_handle(volume);
-    return rc;
+        rc = volume_acquire(link->job->host, source->name, USE_REWRITE, &volume);
+    if (rc)
+        return rc;
+    *handle = volume_handle(volume);
+    link_occupy(link, *handle, &source->guid);
+    return 0;
+}
+
+static int claim_receiver(void *user, cbt_volume *handle, const char *name)
+{
+    (void)handle;
+    return link_take_over(user, name);
 }
 
 static void close_receiver(void *user, cbt_volume *handle)
 {
-    struct job *job = user;
-    volume_release_handle(job->host, handle, USE_REWRITE);
+    struct link *link = user;
+    link_vacate(link);
+    volume_release_handle(link->job->host, handle, USE_REWRITE);
 }
 
 static int run_serve(struct job *job)
 {
-    cbt_serve_options options = {
-        .struct_size = sizeof options, .open = open_receiver, .close = close_receiver, .user = job};
     struct link link;
+    cbt_serve_options options = {.struct_size = sizeof options,
+                                 .open = open_receiver,
+                                 .close = close_receiver,
+                                 .claiming = claim_receiver,
+                                 .user = &link};
     int rc = link_open(job, FD_IN, FD_OUT, &link);
     if (!rc)
         rc = cbt_serve(link.transport, &options);

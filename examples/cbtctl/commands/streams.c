@@ -1,6 +1,13 @@
 /* One-way streams, on standard input and output. */
 #include "commands/commands.h"
 
+#include "commands/transport.h"
+
+#define OPTION_TIMEOUT                                                                             \
+    {                                                                                              \
+        "timeout", "SECONDS", "Fail if the stream stands still for this long."                     \
+    }
+
 static int check_send(const struct job *job)
 {
     if (job_option(job, "json") && !job_option(job, "estimate"))
@@ -45,30 +52,79 @@ static int advise_resuming(struct job *job, int rc)
     struct failure failure = {0};
     char token[CBT_TOKEN_SIZE];
     failure_note(&failure, rc);
-    if (rc && !cbt_receive_get_token(job->handle, token))
+    if (rc && rc != CBT_E_BUSY && !cbt_receive_get_token(job->handle, token))
         return fail(rc,
-                    "%s; go on with 'cbtctl send --resume %s', or undo it with 'cbtctl abandon'",
+                    "%s; go on with 'cbtctl send --resume %s' and the source's STORE and VOL, or "
+                    "undo it with 'cbtctl abandon'",
                     failure.message, token);
     return failure_return(&failure);
 }
 
-static int run_receive(struct job *job)
+/* Standard input is the stream, so the answer comes from where the question goes. */
+static int receive_overwriting(void *job, const char *volume)
 {
+    return confirm_overwrite(job, volume, FD_OUT);
+}
+
+static int receive_one(struct link *link, uint32_t flags, cbt_stream_result *result)
+{
+    struct job *job = link->job;
     cbt_receive_options options = {.struct_size = sizeof options,
-                                   .flags = job_flag(job, "force", CBT_FORCE),
+                                   .flags = flags,
                                    .hold = job_option(job, "hold"),
                                    .progress = job_progress,
+                                   .overwriting = receive_overwriting,
                                    .user = job};
-    cbt_stream_result result = {.struct_size = sizeof result};
+    int rc = advise_resuming(job, cbt_receive(job->handle, link->transport, &options, result));
+    if (!rc && (result->flags & CBT_STREAM_PRESENT) && !flags)
+        job_note(job,
+                 "the volume had checkpoint '%s' already; if it has received later ones, only "
+                 "--force takes its disk back",
+                 result->id);
+    return rc;
+}
+
+/* Force is for the first stream alone: it must not let a stray one replace what has just come. */
+static int receive_all(struct link *link, cbt_stream_result *result, uint64_t *count)
+{
+    int rc = 0;
+    for (bool more = true; !rc && more;) {
+        cbt_stream_result next = {.struct_size = sizeof next};
+        rc = receive_one(link, *count ? 0 : job_flag(link->job, "force", CBT_FORCE), &next);
+        if (rc && *count)
+            return fail(rc, "'%s' was received, but not the input that follows it: %s", result->id,
+                        cbt_error_message());
+        *result = next;
+        ++*count;
+        if (!rc)
+            rc = link_find_more(link, &more);
+    }
+    return rc;
+}
+
+static int open_input(struct job *job, struct link *link)
+{
+    int rc = link_open(job, FD_IN, -1, link);
+    if (rc)
+        return rc;
+    link_occupy(link, job->handle, NULL);
+    return link_take_over(link, NULL);
+}
+
+static int run_receive(struct job *job)
+{
+    cbt_stream_result result = {0};
+    uint64_t count = 0;
     struct link link;
-    int rc = link_open(job, FD_IN, -1, &link);
+    int rc = open_input(job, &link);
     if (!rc)
-        rc = advise_resuming(job, cbt_receive(job->handle, link.transport, &options, &result));
+        rc = receive_all(&link, &result, &count);
     link_close(&link);
     if (rc || !job_option(job, "json"))
         return rc;
     json_t *report = json_object();
     describe_stream(report, &result);
+    put_number(report, "streams", count);
     return report_print(job, 0, report, NULL);
 }
 
@@ -91,30 +147,46 @@ static int run_token(struct job *job)
 
 static int run_abandon(struct job *job)
 {
-    return cbt_receive_abandon(job->handle, job_progress, job);
-}
-
-static int move_chain(struct job *job, int in, int out,
-                      int (*move)(cbt_volume *, cbt_transport *, const cbt_chain_options *))
-{
-    cbt_chain_options options = {
-        .struct_size = sizeof options, .progress = job_progress, .user = job};
-    struct link link;
-    int rc = link_open(job, in, out, &link);
+    struct link link = {.job = job, .volume = job->handle};
+    cbt_volume_info info = {.struct_size = sizeof info};
+    int rc = link_take_over(&link, NULL);
     if (!rc)
-        rc = move(job->handle, link.transport, &options);
-    link_close(&link);
+        rc = cbt_volume_get_info(job->handle, &info);
+    if (!rc)
+        rc = cbt_receive_abandon(job->handle, job_progress, job);
+    if (!rc && !info.unfinished)
+        job_note(job, "volume '%s' had nothing unfinished to abandon", info.name);
     return rc;
 }
 
 static int run_export(struct job *job)
 {
-    return move_chain(job, -1, FD_OUT, cbt_chain_export);
+    cbt_chain_options options = {
+        .struct_size = sizeof options, .progress = job_progress, .user = job};
+    struct link link;
+    int rc = link_open(job, -1, FD_OUT, &link);
+    if (!rc)
+        rc = cbt_chain_export(job->handle, link.transport, &options);
+    link_close(&link);
+    return rc;
 }
 
 static int run_import(struct job *job)
 {
-    return move_chain(job, FD_IN, -1, cbt_chain_import);
+    cbt_chain_options options = {
+        .struct_size = sizeof options, .progress = job_progress, .user = job};
+    struct link link;
+    bool more = false;
+    int rc = open_input(job, &link);
+    if (!rc)
+        rc = cbt_chain_import(job->handle, link.transport, &options);
+    if (!rc)
+        rc = link_find_more(&link, &more);
+    link_close(&link);
+    if (more)
+        return fail(CBT_E_STREAM, "the first export was imported, but more input follows it: a "
+                                  "volume takes one export");
+    return rc;
 }
 
 const struct command stream_commands[] = {
@@ -127,7 +199,8 @@ const struct command stream_commands[] = {
                         {"resume", "TOKEN", "Go on from where the receiver's 'token' says."},
                         {"format", "cbt|rbd", "rbd is for Ceph's 'rbd import-diff'. Default: cbt."},
                         {"compress", NULL, "Deflate what will shrink."},
-                        {"estimate", NULL, "Print the stream's size instead."}, OPTION_JSON),
+                        {"estimate", NULL, "Print the stream's size instead."}, OPTION_TIMEOUT,
+                        OPTION_JSON),
      .flags = OPENS_VOLUME | RUNS_LONG,
      .use = USE_DISK,
      .check = check_send,
@@ -135,12 +208,13 @@ const struct command stream_commands[] = {
     {.name = "receive",
      .operands = "VOL",
      .summary = "Apply a stream from standard input, and create its checkpoint.",
-     .details = "The volume must have been added, and is overwritten. Either format is read. "
-                "Until the stream is whole the live disk is not served, but the last checkpoint "
-                "is.",
-     .options = OPTIONS({"force", NULL, "Give up what was written to the volume since the base."},
+     .details = "The volume must have been added, and is overwritten: if it has data and no "
+                "checkpoint, this asks on a terminal, and elsewhere warns. Either format is read, "
+                "and streams that follow each other are applied in turn. Until a stream is whole "
+                "the live disk is not served, but the last checkpoint is.",
+     .options = OPTIONS({"force", NULL, "Give up what was written to the volume, and do not ask."},
                         {"hold", "NAME", "Create the checkpoint with this hold on its data."},
-                        OPTION_JSON),
+                        OPTION_TIMEOUT, OPTION_JSON),
      .flags = OPENS_VOLUME | RUNS_LONG,
      .use = USE_REWRITE,
      .run = run_receive},
