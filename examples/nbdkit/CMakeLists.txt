@@ -4,7 +4,7 @@ if(NOT CBT_NBDKIT_FOUND OR NOT TARGET cbtctl_core)
     return()
 endif()
 
-add_library(nbdkit-cbt-plugin MODULE plugin.c export.c extents.c)
+add_library(nbdkit-cbt-plugin MODULE plugin.c export.c extents.c filters.c stopping.c)
 cbt_target_defaults(nbdkit-cbt-plugin)
 set_target_properties(nbdkit-cbt-plugin PROPERTIES PREFIX "" C_VISIBILITY_PRESET hidden)
 target_link_libraries(nbdkit-cbt-plugin PRIVATE cbtctl_core PkgConfig::CBT_NBDKIT)

@@ -8,6 +8,9 @@
 /* nbdkit refuses a longer list. */
 enum { LISTED_MAX = 10000 };
 
+static pthread_mutex_t all_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct export *all;
+
 static int note_only_volume(void *user, const cbt_volume_info *info)
 {
     char *name = user;
@@ -106,6 +109,10 @@ int export_open(struct host *host, const char *name, struct export **opened)
     if (!export)
         return fail_memory();
     pthread_mutex_init(&export->lock, NULL);
+    pthread_mutex_lock(&all_lock);
+    export->next = all;
+    all = export;
+    pthread_mutex_unlock(&all_lock);
     struct failure failure = {0};
     failure_note(&failure, export_name_parse(name, &export->name));
     if (!failure.code)
@@ -119,10 +126,22 @@ int export_open(struct host *host, const char *name, struct export **opened)
 
 void export_close(struct export *export)
 {
+    pthread_mutex_lock(&all_lock);
+    struct export **link = &all;
+    while (*link != export)
+        link = &(*link)->next;
+    *link = export->next;
+    pthread_mutex_unlock(&all_lock);
     cbt_device_close(export->view);
     volume_release(export->volume, export->use);
     pthread_mutex_destroy(&export->lock);
     free(export);
+}
+
+void export_close_all(void)
+{
+    while (all)
+        export_close(all);
 }
 
 struct listing {
@@ -157,7 +176,8 @@ static int list_volume(void *user, const cbt_volume_info *info)
     struct listing *listing = user;
     struct volume *volume;
     /* Clients such as nbdinfo open all that is listed, and give up at the first failure. */
-    if (volume_acquire(listing->host, info->name, USE_DISK, &volume))
+    if (!volume_is_at_hand(listing->host, info->name) ||
+        volume_acquire(listing->host, info->name, USE_DISK, &volume))
         return 0;
     listing->volume = info->name;
     int rc = info->unfinished ? 0 : add_export(listing, NULL, "live volume");

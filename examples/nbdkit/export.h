@@ -15,9 +15,10 @@ struct allocation {
     cbt_extent data;
 };
 
-/* Only `known` changes while it is open, so reads and writes take no lock. */
+/* Only `known` and `next` change while it is open, so reads and writes take no lock. */
 struct export
 {
+    struct export *next; /* of those that are open */
     cbt_volume *handle;
     cbt_device *view; /* NULL: reads go to the live disk, unless there is `no_data` */
     bool no_data;
@@ -33,6 +34,9 @@ struct export
 
 int export_open(struct host *host, const char *name, struct export **opened);
 void export_close(struct export *export);
+
+/* Closes those that are left. No request may be running. */
+void export_close_all(void);
 
 /* Fails if an end of the diff is no longer the checkpoint that was opened. */
 int export_check_ends(const struct export *export);

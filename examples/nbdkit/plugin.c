@@ -2,13 +2,17 @@
  * nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
  */
 #include "export.h"
+#include "filters.h"
+#include "host/opener.h"
 #include "host/owner.h"
 #include "run/control.h"
+#include "stopping.h"
 
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define TEXT(number) #number
@@ -20,7 +24,9 @@ enum { TRIAL_WAIT_MS = 3000, REAL_WAIT_MS = 600000, BUSY_STEP_MS = 10 };
 static char *store_path;
 static struct host *host;
 static struct control *control;
+static struct opener *opener;
 static uint32_t recovery;
+static bool close_failed;
 
 static void log_message(const char *message)
 {
@@ -54,7 +60,7 @@ static int on_config(const char *key, const char *value)
 
 static int on_config_complete(void)
 {
-    return store_path ? 0 : finish(fail(CBT_E_INVALID, "store=DIRECTORY is needed"));
+    return finish(store_path ? filters_check() : fail(CBT_E_INVALID, "store=DIRECTORY is needed"));
 }
 
 /* False if nbdkit was told to stop. During the trial it does not catch signals yet. */
@@ -87,8 +93,11 @@ static int close_host(void)
 {
     if (control)
         control_stop(control);
+    opener_stop(opener);
+    export_close_all();
     int rc = host ? host_close(host) : 0;
     control = NULL;
+    opener = NULL;
     host = NULL;
     return rc;
 }
@@ -111,24 +120,37 @@ static int on_after_fork(void)
     if (!rc && recovery > host_recovery(host))
         host_set_recovery(host, recovery);
     if (!rc)
+        rc = stopping_watch();
+    if (!rc)
         rc = control_start(host, &control);
     if (!rc)
-        rc = host_open_disks(host);
+        rc = opener_start(host, &opener);
     if (!finish(rc))
         return 0;
+    stopping_unwatch();
     finish(close_host());
     return -1;
 }
 
+/* nbdkit's threads have ended by now, but once it is stopping they close no export. */
 static void on_cleanup(void)
 {
-    finish(close_host());
+    stopping_unwatch();
+    close_failed |= finish(close_host()) != 0;
 }
 
 static void on_unload(void)
 {
     on_cleanup(); /* nbdkit does not always call it */
     free(store_path);
+    if (close_failed)
+        _exit(EXIT_FAILURE); /* nbdkit has no other way to hear of it */
+}
+
+static int on_preconnect(int readonly)
+{
+    (void)readonly;
+    return stopping_has_begun() ? -1 : 0;
 }
 
 static int on_list_exports(int readonly, int is_tls, struct nbdkit_exports *exports)
@@ -189,8 +211,10 @@ static int on_pread(void *handle, void *buffer, uint32_t count, uint64_t offset,
     if (export->no_data)
         return finish(fail(CBT_E_NO_DATA, "checkpoint '%s' of volume '%s' has no data",
                            export->name.high, export->name.volume));
-    return finish(export->view ? cbt_device_read(export->view, buffer, count, offset)
-                               : cbt_read(export->handle, buffer, count, offset));
+    if (export->view)
+        return finish(cbt_device_read(export->view, buffer, count, offset));
+    int rc = cbt_read(export->handle, buffer, count, offset);
+    return finish(health_note_read(volume_health(export->volume), count, offset, rc));
 }
 
 static int on_pwrite(void *handle, const void *buffer, uint32_t count, uint64_t offset,
@@ -198,8 +222,10 @@ static int on_pwrite(void *handle, const void *buffer, uint32_t count, uint64_t 
 {
     const struct export *export = handle;
     flags = write_flags(flags);
-    return finish(export->view ? cbt_device_write(export->view, buffer, count, offset, flags, NULL)
-                               : cbt_write(export->handle, buffer, count, offset, flags));
+    if (export->view)
+        return finish(cbt_device_write(export->view, buffer, count, offset, flags, NULL));
+    int rc = cbt_write(export->handle, buffer, count, offset, flags);
+    return finish(health_note_write(volume_health(export->volume), rc));
 }
 
 static int on_zero(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
@@ -244,6 +270,7 @@ static struct nbdkit_plugin plugin = {
     .after_fork = on_after_fork,
     .cleanup = on_cleanup,
     .unload = on_unload,
+    .preconnect = on_preconnect,
     .list_exports = on_list_exports,
     .open = on_open,
     .close = on_close,

@@ -84,7 +84,7 @@ start_server() {
     server=$!
     await has_started "$name"
     # The pid is written before the store is open, and a client is answered after.
-    nbdinfo --size "$(uri '' "$name")" >/dev/null 2>&1 || true
+    timeout 120 nbdinfo --size "$(uri '' "$name")" >/dev/null 2>&1 || true
 }
 
 has_started() {
@@ -137,10 +137,15 @@ map_of() {
 
 # connect <export> [<qemu-io option>]: a client that stays, for ask() until disconnect().
 connect() {
+    connect_to "$(uri "$1")" -f raw "${@:2}"
+}
+
+# connect_to <target> <qemu-io option>...
+connect_to() {
     rm -f client.in
     mkfifo client.in
     : >client.out
-    qemu-io -f raw "${@:2}" "$(uri "$1")" <client.in >client.out 2>&1 &
+    qemu-io "${@:2}" "$1" <client.in >client.out 2>&1 &
     client=$!
     exec {to_client}>client.in
     prompts=1
@@ -151,12 +156,17 @@ has_answered() {
     (($({ grep -o 'qemu-io>' client.out || true; } | wc -l) >= prompts))
 }
 
+# tell <qemu-io command>: has_answered says when it is done.
+tell() {
+    echo "$1" >&"$to_client"
+    prompts=$((prompts + 1))
+}
+
 # ask <qemu-io command>: leaves the answer in "answer".
 ask() {
     local before
     before=$(wc -c <client.out)
-    echo "$1" >&"$to_client"
-    prompts=$((prompts + 1))
+    tell "$1"
     await has_answered
     tail -c "+$((before + 1))" client.out >answer
 }
@@ -215,6 +225,11 @@ stall_a_send() {
     sender=$!
     exec {stalled}<"$name.pipe"
     head -c 1 <&"$stalled" >/dev/null
+}
+
+# The walk-through's -drive, which reaches the volume vda through vm.sock.
+documented_drive() {
+    sed -n 's/^ *-drive \(.*\)/\1/p' "$sources/docs/walkthrough.md" | grep -m 1 .
 }
 
 # flip_byte <file> <offset>

@@ -257,8 +257,8 @@ test_a_bad_volume_does_not_take_the_others_down() {
     touch -d '1 hour ago' s-touched.img
     start_server s
     equal good s-good.img
-    grep -q "'gone'.*cbtctl relocate" s.log
-    grep -q "'touched'.*cbtctl reset" s.log
+    await grep -q "'gone'.*cbtctl relocate" s.log
+    await grep -q "'touched'.*cbtctl reset" s.log
     exits 1 '' nbdinfo --size "$(uri gone)"
     same 'unavailable ok unavailable' "$(query '[.volumes[].state] | join(" ")' status s)"
     exits 1 'Failed to (get|lock)' qemu-io -f raw -c 'write 0 512' s-good.img

@@ -61,8 +61,9 @@ static int check_add(const struct job *job)
         rc = refuse_options(job, NAMES("template-store", "template-rados"), "needs --template");
     if (!rc && !job_option(job, "tlog"))
         rc = refuse_options(job, NAMES("tlog-retention"), "needs --tlog");
-    if (!rc && job_option(job, "rados"))
-        rc = job_require(job, "rados");
+    for (const char *const *place = NAMES("rados", "template-store", "template-rados");
+         !rc && *place; place++)
+        rc = job_option(job, *place) ? job_require(job, *place) : 0;
     for (const char *const *size = NAMES("block-size", "chunk-size", "storage-block-size");
          !rc && *size; size++)
         rc = check_power_of_two(job, *size);
@@ -84,6 +85,8 @@ static int create_in_storage(struct addition *addition, cbt_storage_spec *spec, 
     whole.log_retention_s = job_number(job, "tlog-retention");
     rc = cbt_storage_create(host_storage(job->host), addition->name, &whole, &disk->handle);
     disk->in_storage = !rc;
+    if (!rc)
+        disk_settle(job->host, addition->name, disk);
     return rc;
 }
 
@@ -142,6 +145,18 @@ static int add_image(void *user, struct disk *disk)
     return rc || !logged ? rc : create_in_storage(addition, &spec, disk);
 }
 
+/* Release 1.0 took these without a word, so scripts may have them. */
+static void warn_of_unused(struct job *job)
+{
+    bool has_pool = job_option(job, "rados") || job_option(job, "template-rados");
+    if (!has_pool && refuse_options(job, NAMES("ceph-conf", "ceph-user", "ceph-timeout"),
+                                    "has no effect: without --rados, nothing is kept in Ceph"))
+        job_note(job, "%s", cbt_error_message());
+    if (!job_option(job, "template") &&
+        refuse_options(job, NAMES("guid"), "has no effect without --template"))
+        job_note(job, "%s", cbt_error_message());
+}
+
 static int run_add(struct job *job)
 {
     struct addition addition = {
@@ -158,6 +173,7 @@ static int run_add(struct job *job)
                     "the store has a volume '%s' already: choose another name, or if its image "
                     "has moved, use 'cbtctl relocate'",
                     addition.name);
+    warn_of_unused(job);
     if (!job->operands[1])
         return volume_change(job->host, addition.name, add_objects, &addition);
     int rc = job_path(job, job->operands[1], addition.path);

@@ -12,18 +12,57 @@ static int check_checkpoint(const struct job *job)
     return 0;
 }
 
+static int match_id(void *user, const cbt_checkpoint_info *info)
+{
+    cbt_checkpoint_info *wanted = user;
+    if (strcmp(info->id, wanted->id))
+        return 0;
+    *wanted = *info;
+    return 1;
+}
+
+/* The checkpoint that the operands name, on a volume or a realm. */
+static int find_named(struct job *job, cbt_checkpoint_info *info)
+{
+    *info = (cbt_checkpoint_info){.struct_size = sizeof *info};
+    if (job->volume)
+        return cbt_checkpoint_get_info(job->handle, job->operands[1], info);
+    snprintf(info->id, sizeof info->id, "%s", job->operands[1]);
+    int rc = cbt_realm_checkpoint_list(job->store, job_realm(job), match_id, info);
+    if (!rc)
+        return fail(CBT_E_NOT_FOUND, "realm '%s' has no checkpoint '%s'", job_realm(job), info->id);
+    return rc < 0 ? rc : 0;
+}
+
+static int create(struct job *job, const cbt_checkpoint_options *options)
+{
+    if (job->volume)
+        return cbt_checkpoint_create(job->handle, job->operands[1], options);
+    struct volume_set set = {.host = job->host, .use = USE_DISK};
+    int rc = volume_set_add_realm(&set, job_realm(job));
+    if (!rc)
+        rc = cbt_realm_checkpoint_create(job->store, job_realm(job), job->operands[1], options);
+    volume_set_release(&set);
+    return rc;
+}
+
 static int run_checkpoint(struct job *job)
 {
     cbt_checkpoint_options options = {.struct_size = sizeof options,
                                       .flags = job_flag(job, "transient", CBT_CHECKPOINT_TRANSIENT),
                                       .type = job_choice(job, "type")};
-    if (job->volume)
-        return cbt_checkpoint_create(job->handle, job->operands[1], &options);
-    struct volume_set set = {.host = job->host, .use = USE_DISK};
-    int rc = volume_set_add_realm(&set, job_realm(job));
-    if (!rc)
-        rc = cbt_realm_checkpoint_create(job->store, job_realm(job), job->operands[1], &options);
-    volume_set_release(&set);
+    cbt_checkpoint_info before;
+    bool existed = !find_named(job, &before);
+    int rc = create(job, &options);
+    bool lacks_data =
+        options.type == CBT_CHECKPOINT_NORMAL && !(before.flags & CBT_CHECKPOINT_HAS_DATA);
+    if (!rc && existed)
+        job_note(job, "checkpoint '%s' exists already%s, and stays the earlier moment that it was",
+                 before.id, lacks_data ? ", without its data" : "");
+    else if (!rc && options.type == CBT_CHECKPOINT_LIGHT && !job->served)
+        job_note(
+            job,
+            "no server is running, so diffs from this light checkpoint will be the whole disk");
     return rc;
 }
 
@@ -45,7 +84,10 @@ static int run_drop_data(struct job *job)
 static int run_delete(struct job *job)
 {
     cbt_guid guid;
+    cbt_checkpoint_info info;
     const cbt_guid *only = job_guid(job, &guid);
+    if (find_named(job, &info) == CBT_E_NOT_FOUND)
+        job_note_no_effect(job);
     if (job->volume)
         return advise_realm(cbt_checkpoint_delete(job->handle, job->operands[1], only));
     return cbt_realm_checkpoint_delete(job->store, job_realm(job), job->operands[1], only);
@@ -57,14 +99,6 @@ struct coverage {
     uint64_t commit_id;
     struct volume_set set;
 };
-
-static int note_commit_id(void *user, const cbt_checkpoint_info *info)
-{
-    struct coverage *coverage = user;
-    if (!strcmp(info->id, coverage->id))
-        coverage->commit_id = info->commit_id;
-    return 0;
-}
 
 static int add_if_covered(void *user, const cbt_volume_info *info)
 {
@@ -89,7 +123,9 @@ static int run_rollback(struct job *job)
         return cbt_checkpoint_rollback(job->handle, job->operands[1], &options);
     struct coverage coverage = {.id = job->operands[1],
                                 .set = {.host = job->host, .use = USE_REWRITE}};
-    int rc = cbt_realm_checkpoint_list(job->store, job_realm(job), note_commit_id, &coverage);
+    cbt_checkpoint_info info;
+    int rc = find_named(job, &info);
+    coverage.commit_id = info.commit_id;
     if (!rc)
         rc = cbt_volume_list(job->store, add_if_covered, &coverage);
     if (!rc)
@@ -116,6 +152,9 @@ static int run_release_data(struct job *job)
 
 static int run_drop_view(struct job *job)
 {
+    cbt_checkpoint_info info;
+    if (find_named(job, &info) == CBT_E_NOT_FOUND)
+        job_note_no_effect(job);
     view_drop(job->volume, job->operands[1]);
     return 0;
 }

@@ -1,6 +1,8 @@
 /* Holds and bookmarks. */
 #include "commands/commands.h"
 
+#include <string.h>
+
 static int run_hold(struct job *job)
 {
     cbt_guid guid;
@@ -8,9 +10,19 @@ static int run_hold(struct job *job)
                            job_flag(job, "data", CBT_HOLD_DATA));
 }
 
+static int match_hold(void *user, const cbt_hold_info *info)
+{
+    const struct job *job = user;
+    return !strcmp(info->id, job->operands[1]) && !strcmp(info->name, job->operands[2]);
+}
+
 static int run_release(struct job *job)
 {
     cbt_guid guid;
+    if (!cbt_hold_list(job->handle, match_hold, job)) {
+        message_set("checkpoint '%s' has no hold '%s'", job->operands[1], job->operands[2]);
+        job_note_no_effect(job);
+    }
     return cbt_hold_release(job->handle, job->operands[1], job_guid(job, &guid), job->operands[2]);
 }
 

@@ -1,5 +1,6 @@
 #include "commands/commands.h"
 
+#include <inttypes.h>
 #include <string.h>
 
 struct status {
@@ -11,6 +12,7 @@ struct status {
     char newest[CBT_NAME_MAX + 1];
     json_t *holds;
     const char *held_id;
+    bool has_data; /* some checkpoint does */
 };
 
 static void add_problem(struct status *status, const char *volume, const char *message)
@@ -40,6 +42,7 @@ static int visit_checkpoint(void *user, const cbt_checkpoint_info *info)
         memcpy(status->newest, info->id, sizeof status->newest);
     if (!(info->flags & CBT_CHECKPOINT_HAS_DATA) || info->type == CBT_CHECKPOINT_LIGHT)
         return 0;
+    status->has_data = true;
     json_t *row = put_row(status->pins);
     put_text(row, "volume", volume_name(status->volume));
     put_text(row, "checkpoint", info->id);
@@ -54,17 +57,53 @@ static int visit_checkpoint(void *user, const cbt_checkpoint_info *info)
     return rc ? rc : job_check_cancelled(status->job);
 }
 
+/* A loss matters while nothing newer has been taken, or while someone holds the checkpoint. */
+static int visit_history(void *user, const cbt_history_entry *entry)
+{
+    struct status *status = user;
+    cbt_checkpoint_info info = {.struct_size = sizeof info};
+    if (entry->action != CBT_HISTORY_DATA_LOST ||
+        cbt_checkpoint_get_info(volume_handle(status->volume), entry->id, &info) ||
+        info.commit_id != entry->commit_id ||
+        (strcmp(info.id, status->newest) && !(info.flags & CBT_CHECKPOINT_HELD)))
+        return 0;
+    message_set("checkpoint '%s' has lost its data (%s), so it cannot be read or rolled back to: "
+                "take a new one, and release any holds on this",
+                info.id, cbt_error_name(entry->reason));
+    add_problem(status, volume_name(status->volume), cbt_error_message());
+    return 0;
+}
+
+/* The state of a volume whose disk is open. Unless it is "ok", the thread's message says why. */
+static const char *find_state(struct status *status, const cbt_volume_info *info)
+{
+    if (info->unfinished) {
+        message_set("%s", error_advice(status->job->command, CBT_E_UNFINISHED));
+        return "unfinished";
+    }
+    return volume_check(status->volume) ? "failing" : "ok";
+}
+
 static void describe_next_backup(struct status *status, json_t *row, const cbt_volume_info *info)
 {
     cbt_diff_result diff = {.struct_size = sizeof diff};
     int rc = volume_problem(status->volume);
-    if (!rc)
-        rc = cbt_changed_bytes(volume_handle(status->volume), status->newest, NULL, NULL, &diff);
-    if (rc)
+    const char *state = rc ? "unavailable" : find_state(status, info);
+    bool failing = !strcmp(state, "failing");
+    if (strcmp(state, "ok"))
         add_problem(status, info->name, cbt_error_message());
-    else if (info->unfinished)
-        add_problem(status, info->name, error_advice(status->job->command, CBT_E_UNFINISHED));
-    put_text(row, "state", rc ? "unavailable" : info->unfinished ? "unfinished" : "ok");
+    /* The size of a full backup is asked of the disk, which could stall us. */
+    if (failing && !*status->newest)
+        rc = CBT_E_IO;
+    if (!rc) {
+        rc = cbt_changed_bytes(volume_handle(status->volume), status->newest, NULL, NULL, &diff);
+        if (rc && !info->unfinished)
+            add_problem(status, info->name, cbt_error_message());
+    }
+    if (info->mode == CBT_MODE_FROZEN && status->has_data)
+        add_problem(status, info->name,
+                    "it is frozen: 'cbtctl drop-data' on its checkpoints lets it be written again");
+    put_text(row, "state", rc && !strcmp(state, "ok") ? "unavailable" : state);
     put_text(row, "since", *status->newest ? status->newest : NULL);
     put_number_or_null(row, "next_backup_bytes", diff.bytes, !rc);
     put(row, "exact", rc ? json_null() : json_boolean(diff.exact));
@@ -83,9 +122,12 @@ static int visit_volume(void *user, const cbt_volume_info *info)
     }
     json_t *row = put_row(status->volumes);
     status->newest[0] = 0;
+    status->has_data = false;
     int rc = describe_volume(job, row, info);
     if (!rc)
         rc = cbt_checkpoint_list(volume_handle(status->volume), visit_checkpoint, status);
+    if (!rc && *status->newest)
+        rc = cbt_history_list(volume_handle(status->volume), visit_history, status);
     if (!rc)
         describe_next_backup(status, row, info);
     volume_release(status->volume, USE_RECORDS);
@@ -96,7 +138,14 @@ static int visit_area(void *user, const cbt_area_info *info)
 {
     if (info->flags == CBT_AREA_ATTACHED)
         return 0;
-    message_set("the pool's area '%s' is missing or has failed: see 'cbtctl pool'", info->name);
+    if (info->flags & CBT_AREA_FAILED)
+        message_set("the pool's area '%s' has failed: mend it, then restart the server",
+                    info->name);
+    else
+        message_set(
+            "the pool's area '%s' is missing: give its path with 'cbtctl add-area --offset %" PRIu64
+            " --length %" PRIu64 "'",
+            info->name, info->offset, info->length);
     add_problem(user, NULL, cbt_error_message());
     return 0;
 }

@@ -61,6 +61,17 @@ static int verify_progress(void *user, uint64_t done, uint64_t total)
     return job_progress(verification->job, done, total);
 }
 
+/* The library passes over what it cannot reach, which must not count as sound. */
+static int check_attached(void *user, const cbt_area_info *area)
+{
+    (void)user;
+    if ((area->flags & CBT_AREA_ATTACHED) || !area->used_bytes)
+        return 0;
+    return fail(CBT_E_NO_DEVICE,
+                "area '%s' is missing, so the data in it cannot be checked: see 'cbtctl status'",
+                area->name);
+}
+
 static int run_verify(struct job *job)
 {
     json_t *report = json_object();
@@ -71,11 +82,13 @@ static int run_verify(struct job *job)
                                   .user = &verification};
     struct failure failure = {0};
     failure_note(&failure, cbt_store_verify(job->store, &options));
-    if (failure.code == CBT_E_CORRUPT && !json_array_size(verification.problems))
+    failure_note(&failure, cbt_pool_list_areas(job->store, check_attached, NULL));
+    bool found = failure.code == CBT_E_CORRUPT || failure.code == CBT_E_NO_DEVICE;
+    if (found && !json_array_size(verification.problems))
         add_problem(&verification, failure.message);
     put_bool(report, "ok", !failure.code);
     failure_note(&failure,
-                 report_print(job, failure.code == CBT_E_CORRUPT ? 0 : failure.code, report,
+                 report_print(job, found ? 0 : failure.code, report,
                               SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
                                         "The store is sound."})));
     return failure_return(&failure);
@@ -162,6 +175,21 @@ static int run_rebuild(struct job *job)
     return rc;
 }
 
+/* Collection opens volumes by itself, at their recorded paths, which must be up to date and ours.
+ */
+static int settle_volume(void *host, const cbt_volume_info *info)
+{
+    struct volume *volume = NULL;
+    cbt_storage_info disk;
+    int rc = disk_check_home(host, info->name);
+    if (!rc)
+        rc = disk_describe(host, info->name, &disk);
+    if (!rc && *disk.image && (disk.flags & CBT_STORAGE_LOG) &&
+        !volume_acquire(host, info->name, USE_DISK, &volume))
+        volume_release(volume, USE_DISK);
+    return rc;
+}
+
 static int run_gc(struct job *job)
 {
     cbt_pool_stats pool = {.struct_size = sizeof pool};
@@ -169,6 +197,8 @@ static int run_gc(struct job *job)
     cbt_storage_collect_options options = {
         .struct_size = sizeof options, .progress = job_progress, .user = job};
     int rc = cbt_store_maintain(job->store, CBT_MAINTAIN_ALL, NULL);
+    if (!rc)
+        rc = cbt_volume_list(job->store, settle_volume, job->host);
     if (!rc)
         rc = cbt_storage_collect(host_storage(job->host), &options, &usage);
     if (!rc)

@@ -11,10 +11,32 @@ struct reopening {
     const char *moved_to;
 };
 
+#define OPTION_RAW                                                                                 \
+    {                                                                                              \
+        "raw", NULL, "The image is raw, although it starts like a qcow2 or VMDK file."             \
+    }
+
+/* Without a stamp and a size to go by, an image that was converted would be taken for the disk. */
+static int check_raw(const struct reopening *how)
+{
+    cbt_storage_info known;
+    cbt_device *image = NULL;
+    int rc = disk_describe(how->job->host, how->job->operands[0], &known);
+    const char *path = how->moved_to ? how->moved_to : known.image;
+    if (rc || !*path || job_option(how->job, "raw") || (known.kind && !how->flags) ||
+        cbt_device_open_file(path, CBT_FILE_READ_ONLY | CBT_FILE_NO_LOCK, &image))
+        return rc;
+    rc = image_check_raw(image, path);
+    cbt_device_close(image);
+    return rc;
+}
+
 static int reopen(void *user, struct disk *disk)
 {
     const struct reopening *how = user;
-    return disk_open(how->job->host, how->job->operands[0], how->flags, how->moved_to, disk);
+    int rc = check_raw(how);
+    return rc ? rc
+              : disk_open(how->job->host, how->job->operands[0], how->flags, how->moved_to, disk);
 }
 
 static int check_relocate(const struct job *job)
@@ -96,6 +118,9 @@ static int run_remove(struct job *job)
 {
     if (job_realm(job))
         return cbt_realm_remove(job->store, job_realm(job));
+    cbt_volume_info info;
+    if (volume_find(job->host, job->operands[0], &info) == CBT_E_NOT_FOUND)
+        job_note_no_effect(job);
     int rc = job_option(job, "force") ? 0 : check_nothing_is_lost(job, job->operands[0]);
     return rc ? rc : volume_change(job->host, job->operands[0], forget, job);
 }
@@ -157,7 +182,7 @@ const struct command volume_commands[] = {
      .details = "A file that was renamed, or copied with its modification time, needs no option. "
                 "The volume must have no NBD clients.",
      .options = OPTIONS({"trust", NULL, "Its modification time differs, but not its contents."},
-                        {"reset", NULL, "Its contents may differ: also do 'reset'."}),
+                        {"reset", NULL, "Its contents may differ: also do 'reset'."}, OPTION_RAW),
      .flags = FREES_SPACE,
      .check = check_relocate,
      .run = run_relocate},
@@ -166,12 +191,14 @@ const struct command volume_commands[] = {
      .summary = "Accept an image that was touched but not written.",
      .details = "Use it only if the contents are certainly as they were: otherwise incremental "
                 "backups will be wrong, and nothing will say so. If in doubt, use 'reset'.",
+     .options = OPTIONS(OPTION_RAW),
      .run = run_trust},
     {.name = "reset",
      .operands = "VOL",
      .summary = "Restart tracking after the image was written behind the store's back.",
      .details = "Every diff across this moment is the whole disk, so the next backup is full. "
                 "The checkpoints of an image lose their data, held or not.",
+     .options = OPTIONS(OPTION_RAW),
      .flags = FREES_SPACE,
      .run = run_reset},
     {.name = "mark",

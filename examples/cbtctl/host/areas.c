@@ -1,10 +1,14 @@
 #include "host/areas.h"
 
+#include "host/homes.h"
+
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define KEY_PREFIX "cbtctl.area."
+#define HOME_PREFIX "cbtctl.home." /* no longer than that */
 
 static int area_key(const char *name, char key[CBT_NAME_MAX + 1])
 {
@@ -12,6 +16,13 @@ static int area_key(const char *name, char key[CBT_NAME_MAX + 1])
         return 0;
     return fail(CBT_E_LIMIT, "an area's name must be 1 to %zu bytes",
                 CBT_NAME_MAX - strlen(KEY_PREFIX));
+}
+
+static const char *home_key(const char *name, char key[CBT_NAME_MAX + 1])
+{
+    snprintf(key, CBT_NAME_MAX + 1, HOME_PREFIX "%.*s", CBT_NAME_MAX - (int)strlen(HOME_PREFIX),
+             name);
+    return key;
 }
 
 int area_path(struct host *host, const char *name, char **path)
@@ -36,14 +47,20 @@ static int attach(struct host *host, const char *name, const char *path, uint64_
 static int attach_known(void *user, const cbt_area_info *area)
 {
     struct host *host = user;
+    char key[CBT_NAME_MAX + 1], found[PATH_MAX];
     char *path;
     int rc = area_path(host, area->name, &path);
     if (!rc)
-        rc = path ? attach(host, area->name, path, area->length, area->offset)
+        rc = path ? home_find(host, &(struct homed_file){NULL, home_key(area->name, key), path},
+                              found)
                   : fail(CBT_E_NOT_FOUND, "no path is recorded");
+    if (!rc)
+        rc = area_add(host, area->name, found, area->length, area->offset);
     if (rc)
-        host_log(host, "area '%s' is not attached: %s; give its path with 'cbtctl add-area'",
-                 area->name, cbt_error_message());
+        host_log(host,
+                 "area '%s' is not attached: %s; give its path with 'cbtctl add-area --offset "
+                 "%" PRIu64 " --length %" PRIu64 "'",
+                 area->name, cbt_error_message(), area->offset, area->length);
     free(path);
     return 0;
 }
@@ -57,15 +74,26 @@ int area_add(struct host *host, const char *name, const char *path, uint64_t len
              uint64_t offset)
 {
     char key[CBT_NAME_MAX + 1];
+    char *known = NULL;
     int rc = area_key(name, key);
     if (!rc)
         rc = attach(host, name, path, length, offset);
-    return rc ? rc : attribute_write(host, NULL, key, path);
+    if (!rc)
+        rc = attribute_read(host, NULL, key, &known);
+    if (!rc && (!known || strcmp(known, path)))
+        rc = attribute_write(host, NULL, key, path);
+    free(known);
+    if (!rc && home_record(host, &(struct homed_file){NULL, home_key(name, key), path}))
+        host_log(host, "area '%s': %s", name, cbt_error_message());
+    return rc;
 }
 
 int area_remove(struct host *host, const char *name)
 {
     char key[CBT_NAME_MAX + 1];
     int rc = cbt_pool_remove_area(host_store(host), name);
-    return rc || area_key(name, key) ? rc : attribute_write(host, NULL, key, NULL);
+    if (rc || area_key(name, key))
+        return rc;
+    rc = attribute_write(host, NULL, key, NULL);
+    return rc ? rc : attribute_write(host, NULL, home_key(name, key), NULL);
 }

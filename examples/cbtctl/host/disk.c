@@ -1,21 +1,26 @@
 #include "host/disk.h"
 
+#include "host/homes.h"
 #include "host/image.h"
 #include "host/volumes.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
 
 #define KEY_IMAGE "cbtctl.image"
+#define KEY_HOME "cbtctl.home"
+#define KEY_POOL_HOME "cbtctl.pool-home"
 #define KEY_DIRECT "cbtctl.direct"
 
 /* An image inside the store is recorded relative to it, so that it moves and is copied with it. */
 static int record_image(struct host *host, const char *volume, const char *path)
 {
-    size_t length = strlen(host_path(host));
-    bool inside = !strncmp(path, host_path(host), length) && path[length] == '/';
-    return attribute_write(host, volume, KEY_IMAGE, inside ? path + length + 1 : path);
+    size_t skipped = host_contains(host, path) ? strlen(host_path(host)) + 1 : 0;
+    return attribute_write(host, volume, KEY_IMAGE, path + skipped);
 }
 
 static int resolve_image(struct host *host, const char *recorded, cbt_storage_info *info)
@@ -57,6 +62,95 @@ static bool is_in_storage(const cbt_storage_info *info)
     return info->kind && (info->kind != CBT_STORAGE_IMAGE || (info->flags & CBT_STORAGE_LOG));
 }
 
+enum reach disk_reach(struct host *host, const char *volume)
+{
+    cbt_storage_info info;
+    if (disk_describe(host, volume, &info) || !is_in_storage(&info))
+        return REACH_IMAGE;
+    cbt_storage_info template = {0};
+    /* The description does not say where a template from outside the store is. */
+    bool is_far = *info.template_id && (disk_describe(host, info.template_volume, &template) ||
+                                        !template.kind || *template.pool);
+    return *info.pool || is_far ? REACH_NETWORK : REACH_STORAGE;
+}
+
+/* The record of a home only guards against mistakes, so a full store is served without it. */
+void disk_settle(struct host *host, const char *volume, struct disk *disk)
+{
+    cbt_storage_info info;
+    int rc = disk_describe(host, volume, &info);
+    if (!rc && *info.image) {
+        disk->path = stat(info.image, &disk->status) ? NULL : strdup(info.image);
+        rc = home_record(host, &(struct homed_file){volume, KEY_HOME, info.image});
+    }
+    if (!rc && *info.pool)
+        rc = home_record(host, &(struct homed_file){volume, KEY_POOL_HOME, ""});
+    if (rc)
+        host_log(host, "volume '%s': %s", volume, cbt_error_message());
+}
+
+int disk_check_image(const struct disk *disk)
+{
+    const struct stat *then = &disk->status;
+    struct stat now;
+    struct statvfs space;
+    if (!disk->path)
+        return 0;
+    bool is_file = S_ISREG(then->st_mode);
+    if (stat(disk->path, &now) ||
+        (is_file ? now.st_ino != then->st_ino || now.st_dev != then->st_dev
+                 : now.st_rdev != then->st_rdev))
+        return fail(CBT_E_NO_DEVICE,
+                    "its image is no longer at %s: if it was renamed, use 'cbtctl relocate'; if it "
+                    "was deleted, back the volume up before the server stops",
+                    disk->path);
+    cbt_volume_info info = {.struct_size = sizeof info};
+    int rc = cbt_volume_get_info(disk->handle, &info);
+    if (rc || !is_file)
+        return rc;
+    if ((uint64_t)now.st_size < info.size)
+        return fail(CBT_E_IO, "something has cut its image %s short: restore it", disk->path);
+    if (statvfs(disk->path, &space) || (space.f_flag & ST_RDONLY))
+        return fail(CBT_E_READ_ONLY, "the file system of %s has failed or is read-only",
+                    disk->path);
+    if (space.f_blocks && !space.f_bavail && now.st_blocks * 512 < now.st_size)
+        return fail(CBT_E_NO_SPACE, "the file system of its sparse image %s is full", disk->path);
+    return 0;
+}
+
+/* Leaves `path` empty for a volume without an image. */
+static int find_image(struct host *host, const char *volume, const cbt_storage_info *info,
+                      char path[PATH_MAX])
+{
+    *path = 0;
+    int rc = *info->image
+                 ? home_find(host, &(struct homed_file){volume, KEY_HOME, info->image}, path)
+                 : 0;
+    if (rc != CBT_E_MISMATCH)
+        return rc;
+    return fail(rc, "volume '%s': %s; say which image is its own with 'cbtctl relocate'%s%s",
+                volume, cbt_error_message(), *path ? ", probably " : "", path);
+}
+
+static int check_pool(struct host *host, const char *volume, const cbt_storage_info *info)
+{
+    int rc = *info->pool ? home_check_alone(host, volume, KEY_POOL_HOME) : 0;
+    if (rc != CBT_E_MISMATCH)
+        return rc;
+    return fail(rc, "volume '%s': %s; use that store, or delete it if this one replaces it", volume,
+                cbt_error_message());
+}
+
+int disk_check_home(struct host *host, const char *volume)
+{
+    char path[PATH_MAX];
+    cbt_storage_info info;
+    int rc = disk_describe(host, volume, &info);
+    if (!rc)
+        rc = check_pool(host, volume, &info);
+    return rc || !is_in_storage(&info) ? rc : find_image(host, volume, &info, path);
+}
+
 static int open_on_image(struct host *host, const char *volume, cbt_device *image,
                          const cbt_volume_options *options, struct disk *disk)
 {
@@ -75,11 +169,6 @@ static int open_image(struct host *host, const char *volume, const char *path,
     if (!rc)
         rc = image_open(path, direct ? CBT_FILE_DIRECT : 0, &image);
     free(direct);
-    if (rc == CBT_E_NOT_FOUND)
-        return fail(CBT_E_NO_DEVICE,
-                    "volume '%s': its image %s is missing; if it has moved, say where with "
-                    "'cbtctl relocate'",
-                    volume, path);
     if (rc)
         return fail(rc, "volume '%s': %s", volume, cbt_error_message());
     rc = open_on_image(host, volume, image, options, disk);
@@ -122,22 +211,43 @@ static int open_described(struct host *host, const char *volume, const cbt_stora
     return rc ? abandon(host, disk, rc) : 0;
 }
 
+/* The library says what it found, and then the ways on in terms of its own flags. */
+static int explain_stamp(bool relocating)
+{
+    const char *found = cbt_error_message(), *end = strrchr(found, ';');
+    return fail(CBT_E_STAMP,
+                "%.*s; if the contents are as they were, trust the disk with %s, and otherwise "
+                "reset tracking with %s",
+                (int)(end ? (size_t)(end - found) : strlen(found)), found,
+                relocating ? "--trust" : "'cbtctl trust'",
+                relocating ? "--reset" : "'cbtctl reset'");
+}
+
 int disk_open(struct host *host, const char *volume, uint32_t flags, const char *moved_to,
               struct disk *disk)
 {
     cbt_volume_options options = {.struct_size = sizeof options,
                                   .flags = flags | CBT_VOLUME_EXISTING};
+    char found[PATH_MAX];
     cbt_storage_info info;
     int rc = disk_describe(host, volume, &info);
     if (!rc)
-        rc = open_described(host, volume, &info, &options, moved_to, disk);
-    if (rc != CBT_E_STAMP)
+        rc = check_pool(host, volume, &info);
+    if (!rc && !moved_to)
+        rc = find_image(host, volume, &info, found);
+    if (rc)
         return rc;
-    return fail(rc,
-                "volume '%s': its image changed while it was not being tracked; if the contents "
-                "are as they were, trust the disk with %s, and otherwise reset tracking with %s",
-                volume, moved_to ? "--trust" : "'cbtctl trust'",
-                moved_to ? "--reset" : "'cbtctl reset'");
+    const char *path = moved_to ? moved_to : found;
+    if (*path && access(path, F_OK) && errno == ENOENT)
+        return fail(CBT_E_NO_DEVICE,
+                    "volume '%s': its image %s is missing; if it has moved, say where with "
+                    "'cbtctl relocate'",
+                    volume, path);
+    rc =
+        open_described(host, volume, &info, &options, strcmp(path, info.image) ? path : NULL, disk);
+    if (!rc)
+        disk_settle(host, volume, disk);
+    return rc == CBT_E_STAMP ? explain_stamp(moved_to) : rc;
 }
 
 int disk_add_image(struct host *host, const char *volume, cbt_device *image, const char *path,
@@ -150,8 +260,10 @@ int disk_add_image(struct host *host, const char *volume, cbt_device *image, con
         rc = attribute_write(host, volume, KEY_DIRECT, "1");
     if (!rc)
         rc = record_image(host, volume, path);
-    if (!rc)
+    if (!rc) {
+        disk_settle(host, volume, disk);
         return 0;
+    }
     struct failure failure = {0};
     failure_note(&failure, abandon(host, disk, rc));
     cbt_volume_remove(host_store(host), volume);
@@ -164,6 +276,7 @@ int disk_close(struct host *host, struct disk *disk)
                               : cbt_volume_close(disk->handle);
     if (rc != CBT_E_BUSY) {
         cbt_device_close(disk->image);
+        free(disk->path);
         *disk = (struct disk){0};
     }
     return rc;
@@ -173,6 +286,8 @@ int disk_remove(struct host *host, const char *volume)
 {
     cbt_storage_info info;
     int rc = disk_describe(host, volume, &info);
+    if (!rc)
+        rc = check_pool(host, volume, &info);
     if (rc)
         return rc;
     return is_in_storage(&info) ? cbt_storage_remove(host_storage(host), volume)

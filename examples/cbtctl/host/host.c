@@ -108,24 +108,6 @@ int host_close(struct host *host)
     return failure_return(&failure);
 }
 
-static int open_disk(void *user, const cbt_volume_info *info)
-{
-    struct host *host = user;
-    struct volume *volume;
-    if (volume_table_is_full(host->volumes))
-        return 0;
-    if (volume_acquire(host, info->name, USE_DISK, &volume))
-        host_log(host, "%s", cbt_error_message());
-    else
-        volume_release(volume, USE_DISK);
-    return 0;
-}
-
-int host_open_disks(struct host *host)
-{
-    return cbt_volume_list(host->store, open_disk, host);
-}
-
 void host_log(struct host *host, const char *format, ...)
 {
     char text[MESSAGE_SIZE];
@@ -184,6 +166,12 @@ const char *host_path(struct host *host)
     return host->path;
 }
 
+bool host_contains(struct host *host, const char *path)
+{
+    size_t length = strlen(host->path);
+    return !strncmp(path, host->path, length) && path[length] == '/';
+}
+
 struct volume_table *host_volumes(struct host *host)
 {
     return host->volumes;
@@ -201,7 +189,7 @@ void host_set_recovery(struct host *host, uint32_t recovery)
 
 int attribute_read(struct host *host, const char *volume, const char *key, char **text)
 {
-    char value[PATH_MAX];
+    char value[ATTRIBUTE_SIZE];
     size_t length = 0;
     *text = NULL;
     int rc = cbt_attribute_get(host->store, volume, key, value, sizeof value, &length);

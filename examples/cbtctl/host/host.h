@@ -8,6 +8,7 @@
 #include "host/text.h"
 
 #include <libcbt/storage.h>
+#include <limits.h>
 
 struct host;
 
@@ -30,9 +31,6 @@ int host_open(const char *path, host_log_fn log, struct host **opened);
 /* Nothing may be acquired. */
 int host_close(struct host *host);
 
-/* Opens, and so locks, every disk now. One that fails is logged, and tried again at each use. */
-int host_open_disks(struct host *host);
-
 /* Logs the events that are queued. */
 void host_log_events(struct host *host);
 PRINTF_LIKE(2) void host_log(struct host *host, const char *format, ...);
@@ -40,11 +38,14 @@ PRINTF_LIKE(2) void host_log(struct host *host, const char *format, ...);
 cbt_store *host_store(struct host *host);
 cbt_storage *host_storage(struct host *host);
 const char *host_path(struct host *host);
+bool host_contains(struct host *host, const char *path);
 struct volume_table *host_volumes(struct host *host);
 
 /* How the store was recovered. The plugin carries this over from its trial opening. */
 uint32_t host_recovery(struct host *host);
 void host_set_recovery(struct host *host, uint32_t recovery);
+
+enum { ATTRIBUTE_SIZE = PATH_MAX + 64 };
 
 /* A text attribute to free, or NULL if there is none. */
 int attribute_read(struct host *host, const char *volume, const char *key, char **text);

@@ -24,6 +24,8 @@ struct volume {
     struct disk disk;
     struct failure problem; /* why it is open without its disk */
     struct view_list *views;
+    struct health *health;
+    atomic_bool has_disk; /* read without the lock */
     char name[CBT_NAME_MAX + 1];
 };
 
@@ -70,13 +72,16 @@ bool volume_table_is_full(struct volume_table *table)
 static struct volume *entry_new(struct volume_table *table, const char *name)
 {
     struct volume *volume = calloc(1, sizeof *volume);
-    struct view_list *views = volume ? view_list_new() : NULL;
+    struct health *health = volume ? health_new() : NULL;
+    struct view_list *views = health ? view_list_new() : NULL;
     if (!views) {
+        health_free(health);
         free(volume);
         return NULL;
     }
     volume->table = table;
     volume->views = views;
+    volume->health = health;
     snprintf(volume->name, sizeof volume->name, "%s", name);
     pthread_mutex_init(&volume->lock, NULL);
     pthread_cond_init(&volume->released, NULL);
@@ -88,9 +93,18 @@ static struct volume *entry_new(struct volume_table *table, const char *name)
 static void entry_free(struct volume *volume)
 {
     view_list_free(volume->views);
+    health_free(volume->health);
     pthread_cond_destroy(&volume->released);
     pthread_mutex_destroy(&volume->lock);
     free(volume);
+}
+
+static struct volume *entry_find(struct volume_table *table, const char *name)
+{
+    struct volume *volume = table->first;
+    while (volume && strcmp(volume->name, name))
+        volume = volume->next;
+    return volume;
 }
 
 /* Finds or makes the entry, and locks it. */
@@ -99,9 +113,7 @@ static int entry_enter(struct volume_table *table, const char *name, struct volu
     if (!*name || strlen(name) > CBT_NAME_MAX)
         return fail(CBT_E_INVALID, "a volume's name must be 1 to %d bytes", CBT_NAME_MAX);
     table_lock(table);
-    struct volume *volume = table->first;
-    while (volume && strcmp(volume->name, name))
-        volume = volume->next;
+    struct volume *volume = entry_find(table, name);
     if (!volume)
         volume = entry_new(table, name);
     if (volume)
@@ -116,6 +128,7 @@ static int entry_enter(struct volume_table *table, const char *name, struct volu
 
 static void entry_count(struct volume *volume, bool opened)
 {
+    volume->has_disk = opened && !volume->problem.code;
     table_lock(volume->table);
     volume->references = opened ? volume->references + 1 : volume->references - 1;
     table_unlock(volume->table);
@@ -170,6 +183,7 @@ static int detach(struct volume *volume)
     if (!volume->disk.handle)
         return 0;
     view_list_clear(volume->views);
+    health_reset(volume->health);
     int rc = disk_close(volume->table->host, &volume->disk);
     if (!volume->disk.handle)
         entry_count(volume, false);
@@ -337,6 +351,7 @@ int volume_table_close(struct volume_table *table)
     visit_open(table, false, close_unused, &failure);
     while (table->first) {
         struct volume *volume = table->first;
+        health_reset(volume->health);
         table->first = volume->next;
         entry_free(volume);
     }
@@ -368,6 +383,27 @@ struct view_list *volume_views(struct volume *volume)
 int volume_problem(const struct volume *volume)
 {
     return failure_return(&volume->problem);
+}
+
+struct health *volume_health(struct volume *volume)
+{
+    return volume->health;
+}
+
+int volume_check(struct volume *volume)
+{
+    return volume->problem.code ? volume_problem(volume)
+                                : health_check(volume->health, &volume->disk);
+}
+
+bool volume_is_at_hand(struct host *host, const char *name)
+{
+    struct volume_table *table = host_volumes(host);
+    table_lock(table);
+    const struct volume *volume = entry_find(table, name);
+    bool open = volume && volume->has_disk;
+    table_unlock(table);
+    return open || disk_reach(host, name) != REACH_NETWORK;
 }
 
 unsigned volume_clients(struct volume *volume)

@@ -2,7 +2,7 @@
 #ifndef CBTCTL_VOLUMES_H
 #define CBTCTL_VOLUMES_H
 
-#include "host/disk.h"
+#include "host/health.h"
 
 struct volume;
 
@@ -27,6 +27,14 @@ const char *volume_name(const struct volume *volume);
 
 /* Why it was opened without its disk, as a code and the thread's message; otherwise 0. */
 int volume_problem(const struct volume *volume);
+
+struct health *volume_health(struct volume *volume);
+
+/* Fails, with the reason, if the disk cannot be read or written now. */
+int volume_check(struct volume *volume);
+
+/* False if acquiring it could mean a long wait for a network. */
+bool volume_is_at_hand(struct host *host, const char *name);
 
 /* NBD connections to the live disk. */
 unsigned volume_clients(struct volume *volume);

@@ -98,6 +98,12 @@ void job_note(struct job *job, const char *format, ...)
     free(escaped);
 }
 
+void job_note_no_effect(struct job *job)
+{
+    if (job->on_terminal)
+        job_note(job, "nothing to do: %s", cbt_error_message());
+}
+
 /* Draws nothing over progress, which shares the terminal. */
 static ssize_t write_output(void *cookie, const char *buffer, size_t length)
 {

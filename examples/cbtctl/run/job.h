@@ -78,6 +78,9 @@ void job_clear_progress(struct job *job);
 /* A line on standard error. */
 PRINTF_LIKE(2) void job_note(struct job *job, const char *format, ...);
 
+/* Repeating a removal succeeds, but a person may have mistyped: shows them the thread's message. */
+void job_note_no_effect(struct job *job);
+
 /* Whether a process that died of this signal did so by itself. */
 bool signal_is_crash(int number);
 
