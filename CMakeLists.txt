@@ -30,7 +30,7 @@ cbt_add_helpers(cbt_helpers ${helpers})
 
 set(sources)
 foreach(folder base device bitmap meta track gc cow core replica)
-    file(GLOB files CONFIGURE_DEPENDS src/${folder}/*.c)
+    file(GLOB_RECURSE files CONFIGURE_DEPENDS src/${folder}/*.c)
     list(APPEND sources ${files})
 endforeach()
 list(REMOVE_ITEM sources ${helpers})

@@ -1,8 +1,8 @@
 /* The decoders of both stream formats by themselves, which is far quicker than fuzz_calls.c. */
 #include "fuzz/fuzz.h"
 #include "history.h"
-#include "replica/rbd.h"
-#include "replica/transport.h"
+#include "replica/streams/rbd.h"
+#include "replica/streams/transport.h"
 
 static struct piece piece;
 

@@ -1,8 +1,11 @@
 #include "base/codec.h"
+#include "base/crc.h"
 #include "base/error.h"
 #include "base/events.h"
 #include "base/radix.h"
 #include "support/fixture.h"
+
+#include <zlib.h>
 
 static void keep(void *value)
 {
@@ -91,11 +94,27 @@ static void a_full_event_queue_counts_what_it_drops(void **state)
     events_free(events);
 }
 
+static void the_fast_checksums_agree_with_zlib(void **state)
+{
+    static uint8_t bulk[2 * MIB];
+    (void)state;
+    struct rng rng = {test_seed()};
+    rng_fill(&rng, bulk, sizeof bulk);
+    for (size_t i = 0; i < 1600; i++) {
+        size_t length = i < 1590 ? i : rng_below(&rng, sizeof bulk - 64);
+        const uint8_t *data = bulk + rng_below(&rng, 64);
+        uint32_t crc = i % 4 ? (uint32_t)rng_next(&rng) : 0;
+        assert_int_equal(checksum(crc, data, length), crc32_z(crc, data, length));
+        assert_int_equal(checksum_narrow(crc, data, length), crc32_z(crc, data, length));
+    }
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_radix_tree_agrees_with_a_flat_array),
         cmocka_unit_test(codecs_have_a_fixed_byte_order_and_stop_at_the_end),
+        cmocka_unit_test(the_fast_checksums_agree_with_zlib),
         cmocka_unit_test(messages_keep_text_and_escape_the_rest),
         cmocka_unit_test(a_full_event_queue_counts_what_it_drops),
     };

@@ -1,0 +1,39 @@
+/* The sender's side of one conversation with a receiver, about one volume. */
+#ifndef CBT_REPLICA_CLIENT_H
+#define CBT_REPLICA_CLIENT_H
+
+#include "replica/jobs/protocol.h"
+#include "replica/streams/stream.h"
+
+#include <libcbt/replica.h>
+
+struct client {
+    /* The receiving volume, as it was at the start. */
+    uint64_t checkpoints;
+    struct token token;
+
+    struct encoder request; /* fill it, then call */
+    struct frame reply;     /* lasts until the next call */
+
+    struct frame_writer writer;
+    struct frame_reader reader;
+    bool talking; /* the transport is in step, so that the conversation can be closed */
+    bool pinged;  /* a reply is on its way */
+    uint64_t unconfirmed_bytes;
+    uint8_t buffer[MESSAGE_SIZE];
+};
+
+/* `target` may be NULL. Close the client even if this fails. */
+int client_open(struct client *client, cbt_transport *transport, cbt_volume *volume,
+                const char *target);
+
+/* Returns `rc` with its message, or if that is 0, how the conversation ended. */
+int client_close(struct client *client, int rc);
+
+/* Sends `request` and waits for `reply`. */
+int client_call(struct client *client, uint32_t type);
+
+/* Sends a piece without waiting for it. Its failure comes from a later call. */
+int client_send_piece(struct client *client, uint32_t type, struct piece *piece, bool compress);
+
+#endif
