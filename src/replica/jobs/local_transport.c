@@ -1,21 +1,9 @@
-/* Two ways to run a server: on a transport, and inside one. */
+/* A transport with a server inside it. */
 #include "base/error.h"
 #include "base/util.h"
 #include "replica/jobs/server.h"
 
 #include <stdlib.h>
-
-int cbt_serve(cbt_transport *transport, const cbt_serve_options *options)
-{
-    struct server *server = NULL;
-    if (!transport)
-        return fail_null();
-    int rc = server_new(transport, options, &server);
-    for (bool ended = false; !rc && !ended;)
-        rc = server_turn(server, &ended);
-    server_free(server);
-    return rc;
-}
 
 struct queue {
     struct array bytes;

@@ -2,8 +2,7 @@
 #include "base/error.h"
 #include "core/transfer.h"
 #include "replica/jobs/client.h"
-#include "replica/jobs/step.h"
-#include "replica/streams/inventory.h"
+#include "replica/jobs/job.h"
 
 struct run {
     cbt_store *store;
@@ -175,7 +174,7 @@ int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
 {
     struct run run = {.volumes = &volume, .count = 1, .job = job, .transport = transport};
     TRY(volume_check(volume));
-    TRY(step_check(job, transport, options, &run.options));
+    TRY(job_check_call(job, transport, options, &run.options));
     struct saved_error outcome;
     error_save(&outcome, replicate(&run));
     /* Or a receiver that its old checkpoints have filled would never be pruned. */
@@ -219,7 +218,7 @@ int cbt_replicate_realm(cbt_store *store, const char *path, cbt_volume *const *v
                       .transport = transport};
     if (!store || !path || (count && !volumes))
         return fail_null();
-    TRY(step_check(job, transport, options, &run.options));
+    TRY(job_check_call(job, transport, options, &run.options));
     if (run.options.target)
         return fail(CBT_E_INVALID, "the volumes of a realm keep their names on the receiver");
     for (uint32_t i = 0; i < count; i++)

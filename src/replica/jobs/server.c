@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "base/guid.h"
 #include "core/transfer.h"
+#include "replica/jobs/job.h"
 #include "replica/jobs/protocol.h"
 #include "replica/streams/intake.h"
 #include "replica/streams/repair.h"
@@ -16,6 +17,8 @@ struct server {
     struct frame_writer writer;
     bool talking; /* between a preamble and FRAME_CLOSE */
     cbt_volume *volume;
+    struct encoder answer; /* to the request in hand */
+    uint8_t answer_bytes[2 * BATCH_MAX];
 
     bool receiving;
     struct intake intake;
@@ -43,9 +46,8 @@ static void close_volume(struct server *s)
     s->volume = NULL;
 }
 
-static int handle_close(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_close(struct server *s, struct frame *frame)
 {
-    (void)reply;
     close_volume(s);
     s->talking = false;
     return frame_check_done(frame);
@@ -64,7 +66,7 @@ static int ask_host(struct server *s, const cbt_volume_info *source)
     return volume_check(volume);
 }
 
-static int handle_open(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_open(struct server *s, struct frame *frame)
 {
     cbt_volume_info source = {.struct_size = sizeof source};
     get_guid(&frame->payload, &source.guid);
@@ -85,8 +87,8 @@ static int handle_open(struct server *s, struct frame *frame, struct encoder *re
     /* The sender must not plan around, or put a hold on, a checkpoint that is being replaced. */
     if (state.phase == PHASE_SEALING)
         TRY(repair_complete(s->volume));
-    put_u64(reply, info.checkpoints);
-    token_put(reply, &state.token);
+    put_u64(&s->answer, info.checkpoints);
+    token_put(&s->answer, &state.token);
     return 0;
 }
 
@@ -108,22 +110,22 @@ static int answer_for(void *user, const cbt_checkpoint_info *info)
     return 0;
 }
 
-static int handle_find(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_find(struct server *s, struct frame *frame)
 {
     struct inquiry inquiry = {.count = MIN(frame->payload.left / sizeof(cbt_guid), BATCH_MAX)};
     inquiry.guids = get_span(&frame->payload, inquiry.count * sizeof(cbt_guid));
     TRY(frame_check_done(frame));
     TRY(cbt_checkpoint_list(s->volume, answer_for, &inquiry));
-    put_bytes(reply, inquiry.holdings, inquiry.count);
+    put_bytes(&s->answer, inquiry.holdings, inquiry.count);
     return 0;
 }
 
-static int handle_inspect(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_inspect(struct server *s, struct frame *frame)
 {
     bool unguarded;
     TRY(frame_check_done(frame));
     TRY(admit_is_unguarded(s->volume, &unguarded));
-    put_u8(reply, unguarded);
+    put_u8(&s->answer, unguarded);
     return 0;
 }
 
@@ -147,9 +149,8 @@ static int read_receive_request(struct server *s, struct frame *frame)
     return announce_claim(s, job);
 }
 
-static int handle_receive(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_receive(struct server *s, struct frame *frame)
 {
-    (void)reply;
     TRY(read_receive_request(s, frame));
     stream_parser_start(&s->parser, &s->intake.head);
     TRY(intake_begin(&s->intake, s->volume));
@@ -157,19 +158,17 @@ static int handle_receive(struct server *s, struct frame *frame, struct encoder 
     return 0;
 }
 
-static int handle_piece(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_piece(struct server *s, struct frame *frame)
 {
-    (void)reply;
     if (!s->receiving)
         return frame_refuse(frame);
     TRY(stream_parse_piece(&s->parser, frame, &s->piece));
     return intake_apply(&s->intake, &s->piece);
 }
 
-static int handle_ping(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_ping(struct server *s, struct frame *frame)
 {
     (void)s;
-    (void)reply;
     return frame_check_done(frame);
 }
 
@@ -185,18 +184,16 @@ static int finish_receive(struct server *s)
     return 0;
 }
 
-static int handle_end(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_end(struct server *s, struct frame *frame)
 {
-    (void)reply;
     if (!s->receiving)
         return frame_refuse(frame);
     TRY(stream_parse_end(&s->parser, frame));
     return finish_receive(s);
 }
 
-static int handle_keep(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_keep(struct server *s, struct frame *frame)
 {
-    (void)reply;
     TRY(read_receive_request(s, frame));
     s->intake.flags |= RECEIVE_NOTHING;
     int rc = intake_begin(&s->intake, s->volume);
@@ -229,9 +226,8 @@ static int prune_owned(void *user, const cbt_checkpoint_info *info)
     return rc == CBT_E_HELD || rc == CBT_E_IN_REALM ? 0 : rc;
 }
 
-static int handle_prune(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_prune(struct server *s, struct frame *frame)
 {
-    (void)reply;
     struct pruning pruning = {.volume = s->volume, .keep = get_u32(&frame->payload)};
     get_name(&frame->payload, pruning.job);
     TRY(frame_check_done(frame));
@@ -242,7 +238,7 @@ static int handle_prune(struct server *s, struct frame *frame, struct encoder *r
     return cbt_checkpoint_list(s->volume, prune_owned, &pruning);
 }
 
-static int handle_compare(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_compare(struct server *s, struct frame *frame)
 {
     struct repair *repair = &s->repair;
     cbt_guid guid;
@@ -251,15 +247,15 @@ static int handle_compare(struct server *s, struct frame *frame, struct encoder 
     end_work(s);
     TRY(announce_claim(s, NULL));
     TRY(repair_open(repair, s->volume, &guid));
-    put_guid(reply, &repair->checkpoint.guid);
-    put_u64(reply, repair->checkpoint.volume_size);
-    put_u64(reply, repair->latest ? repair->live_size : repair->checkpoint.volume_size);
-    put_u8(reply, repair->latest && target_is_dirty(&repair->target));
-    put_name(reply, repair->checkpoint.id);
+    put_guid(&s->answer, &repair->checkpoint.guid);
+    put_u64(&s->answer, repair->checkpoint.volume_size);
+    put_u64(&s->answer, repair->latest ? repair->live_size : repair->checkpoint.volume_size);
+    put_u8(&s->answer, repair->latest && target_is_dirty(&repair->target));
+    put_name(&s->answer, repair->checkpoint.id);
     return 0;
 }
 
-static int handle_digests(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_digests(struct server *s, struct frame *frame)
 {
     if (!s->repair.buffer || frame->payload.left > BATCH_MAX * 16)
         return frame_refuse(frame);
@@ -270,14 +266,13 @@ static int handle_digests(struct server *s, struct frame *frame, struct encoder 
             return frame_refuse(frame);
         bool differs;
         TRY(repair_compare(&s->repair, offset, digest, &differs));
-        put_u8(reply, differs);
+        put_u8(&s->answer, differs);
     }
     return frame_check_done(frame);
 }
 
-static int handle_repair(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_repair(struct server *s, struct frame *frame)
 {
-    (void)reply;
     bool partial = get_u8(&frame->payload);
     TRY(frame_check_done(frame));
     if (!s->repair.buffer || s->repair.writing)
@@ -285,18 +280,16 @@ static int handle_repair(struct server *s, struct frame *frame, struct encoder *
     return repair_begin(&s->repair, partial);
 }
 
-static int handle_patch(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_patch(struct server *s, struct frame *frame)
 {
-    (void)reply;
     if (!s->repair.writing)
         return frame_refuse(frame);
     TRY(piece_decode(&s->piece, frame, 0, s->repair.checkpoint.volume_size));
     return target_apply(&s->repair.target, &s->piece, 0);
 }
 
-static int handle_seal(struct server *s, struct frame *frame, struct encoder *reply)
+static int handle_seal(struct server *s, struct frame *frame)
 {
-    (void)reply;
     TRY(frame_check_done(frame));
     if (!s->repair.writing)
         return frame_refuse(frame);
@@ -305,7 +298,7 @@ static int handle_seal(struct server *s, struct frame *frame, struct encoder *re
     return 0;
 }
 
-static int (*const handlers[])(struct server *, struct frame *, struct encoder *) = {
+static int (*const handlers[])(struct server *, struct frame *) = {
     [FRAME_PIECE] = handle_piece,     [FRAME_END] = handle_end,
     [FRAME_OPEN] = handle_open,       [FRAME_CLOSE] = handle_close,
     [FRAME_FIND] = handle_find,       [FRAME_RECEIVE] = handle_receive,
@@ -316,7 +309,7 @@ static int (*const handlers[])(struct server *, struct frame *, struct encoder *
     [FRAME_INSPECT] = handle_inspect,
 };
 
-static int dispatch(struct server *s, struct frame *frame, struct encoder *reply)
+static int dispatch(struct server *s, struct frame *frame)
 {
     if (frame->type == FRAME_CLOSE)
         s->deferred.code = 0;
@@ -326,7 +319,7 @@ static int dispatch(struct server *s, struct frame *frame, struct encoder *reply
                     frame->type);
     if (!s->volume && frame->type != FRAME_OPEN && frame->type != FRAME_CLOSE)
         return frame_refuse(frame);
-    int rc = handlers[frame->type](s, frame, reply);
+    int rc = handlers[frame->type](s, frame);
     if (rc) {
         struct saved_error saved;
         error_save(&saved, rc);
@@ -382,11 +375,10 @@ int server_turn(struct server *s, bool *ended)
     int rc = frame_read(&s->reader, &frame);
     if (rc)
         return hang_up(s, rc);
-    uint8_t bytes[2 * BATCH_MAX];
-    struct encoder answer = ENCODER(bytes);
-    rc = dispatch(s, &frame, &answer);
+    s->answer = ENCODER(s->answer_bytes);
+    rc = dispatch(s, &frame);
     if (frame.type != FRAME_PIECE && frame.type != FRAME_PATCH)
-        return send_reply(s, rc, &answer);
+        return send_reply(s, rc, &s->answer);
     error_save(&s->deferred, rc);
     return 0;
 }
@@ -430,4 +422,16 @@ void server_free(struct server *s)
     piece_free(&s->piece);
     frame_reader_free(&s->reader);
     free(s);
+}
+
+int cbt_serve(cbt_transport *transport, const cbt_serve_options *options)
+{
+    struct server *server = NULL;
+    if (!transport)
+        return fail_null();
+    int rc = server_new(transport, options, &server);
+    for (bool ended = false; !rc && !ended;)
+        rc = server_turn(server, &ended);
+    server_free(server);
+    return rc;
 }

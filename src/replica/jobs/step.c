@@ -1,8 +1,8 @@
-#include "replica/jobs/step.h"
-
+/* The replication step. */
 #include "base/error.h"
 #include "base/guid.h"
 #include "core/transfer.h"
+#include "replica/jobs/job.h"
 #include "replica/jobs/verify.h"
 #include "replica/streams/admit.h"
 #include "replica/streams/source.h"
@@ -293,25 +293,12 @@ static int converse(struct step *s)
     return error_restore(&damage);
 }
 
-int step_check(const char *job, const cbt_transport *transport, const cbt_job_options *theirs,
-               cbt_job_options *options)
-{
-    if (!transport)
-        return fail(CBT_E_INVALID, "the transport is NULL");
-    TRY(job_check(job));
-    TRY(struct_read(options, sizeof *options, theirs, "cbt_job_options"));
-    options->struct_size = sizeof *options;
-    TRY(flags_check(options->flags, CBT_COMPRESS | CBT_FORCE | CBT_VERIFY | CBT_REPAIR,
-                    "cbt_job_options"));
-    return options->target ? name_check(options->target, "target volume") : 0;
-}
-
 int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const char *high,
                      cbt_transport *transport, const cbt_job_options *options)
 {
     struct step s = {.volume = volume, .job = job};
     TRY(volume_check(volume));
-    TRY(step_check(job, transport, options, &s.options));
+    TRY(job_check_call(job, transport, options, &s.options));
     job_name(s.hold, CBT_STEP_PREFIX, job);
     job_name(s.cursor, CBT_CURSOR_PREFIX, job);
     int rc = protect_ends(&s, low, high);
@@ -322,17 +309,4 @@ int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const
     source_close(s.source);
     rc = client_close(&s.client, rc);
     return rc ? fail_within(rc, "job '%s' of '%s'", job, volume_name(volume)) : 0;
-}
-
-int cbt_replica_forget(cbt_volume *volume, const char *job)
-{
-    char name[NAME_SIZE];
-    struct hold_sweep sweep = {.name = name};
-    TRY(volume_check(volume));
-    TRY(job_check(job));
-    job_name(name, CBT_STEP_PREFIX, job);
-    TRY(inventory_release(volume, sweep));
-    job_name(name, CBT_LAST_PREFIX, job);
-    TRY(inventory_release(volume, sweep));
-    return cbt_checkpoint_delete(volume, job_name(name, CBT_CURSOR_PREFIX, job), NULL);
 }

@@ -1,7 +1,6 @@
 #include "replica/jobs/verify.h"
 
 #include "base/error.h"
-#include "base/guid.h"
 #include "core/transfer.h"
 #include "replica/streams/repair.h"
 #include "replica/streams/source.h"

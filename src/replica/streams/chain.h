@@ -14,7 +14,11 @@ enum {
 int chain_check(cbt_volume *volume, const cbt_transport *transport, const cbt_chain_options *theirs,
                 cbt_chain_options *options);
 
-/* Undoes an unfinished import. */
+int chain_set_unfinished(cbt_volume *volume, uint32_t kind);
+int chain_remove_imported(cbt_volume *volume);
+
+/* These undo an unfinished import: under the caller's claim, and under their own. */
+int chain_undo(cbt_volume *volume);
 int chain_abandon(cbt_volume *volume);
 
 #endif

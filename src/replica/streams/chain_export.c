@@ -5,8 +5,6 @@
 #include "replica/streams/frame.h"
 #include "replica/streams/target.h"
 
-#include <libcbt/replica.h>
-
 struct exporter {
     cbt_volume *volume;
     cbt_chain_options options;
@@ -17,16 +15,6 @@ struct exporter {
     uint32_t fingerprint;
     uint8_t frame[FRAME_HEADER_SIZE + 1 + DIFF_PAGE_SIZE * sizeof(cbt_extent)];
 };
-
-int chain_check(cbt_volume *volume, const cbt_transport *transport, const cbt_chain_options *theirs,
-                cbt_chain_options *options)
-{
-    TRY(volume_check(volume));
-    if (!transport)
-        return fail(CBT_E_INVALID, "the transport is NULL");
-    TRY(struct_read(options, sizeof *options, theirs, "cbt_chain_options"));
-    return flags_check(options->flags, 0, "cbt_chain_options");
-}
 
 static int write_extents(void *user, const cbt_extent *extents, uint32_t count, bool exact)
 {

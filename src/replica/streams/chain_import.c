@@ -21,47 +21,6 @@ struct importer {
     char previous[NAME_SIZE];
 };
 
-static int set_unfinished(cbt_volume *volume, uint32_t kind)
-{
-    return transfer_set_state(volume, &(struct transfer_state){.kind = kind});
-}
-
-static int release_hold(void *user, const cbt_hold_info *hold)
-{
-    return cbt_hold_release(user, hold->id, NULL, hold->name);
-}
-
-static int delete_checkpoint(void *user, const cbt_checkpoint_info *info)
-{
-    return info->type == CBT_CHECKPOINT_LIGHT ? 0 : cbt_checkpoint_delete(user, info->id, NULL);
-}
-
-/* The volume had no checkpoints, so all that it has are the import's. Their marks remain. */
-static int remove_imported(cbt_volume *volume)
-{
-    TRY(transfer_mark(volume, NULL, 0, true));
-    TRY(cbt_hold_list(volume, release_hold, volume));
-    return cbt_checkpoint_list(volume, delete_checkpoint, volume);
-}
-
-static int undo(cbt_volume *volume)
-{
-    TRY(remove_imported(volume));
-    TRY(transfer_declare_empty(volume, false));
-    return set_unfinished(volume, CBT_UNFINISHED_NONE);
-}
-
-int chain_abandon(cbt_volume *volume)
-{
-    cbt_volume_info info;
-    TRY(transfer_claim(volume));
-    int rc = inventory_volume(volume, &info);
-    if (!rc && info.unfinished == CBT_UNFINISHED_IMPORT)
-        rc = undo(volume);
-    transfer_unclaim(volume);
-    return rc;
-}
-
 static int read_begin(struct importer *im)
 {
     struct frame frame;
@@ -108,11 +67,10 @@ static int import_extents(struct importer *im, struct frame *frame)
 /* A bookmark is always made from a checkpoint, so one stands in for a moment. */
 static int create_bookmark(cbt_volume *volume, struct transfer_checkpoint checkpoint)
 {
-    char guid[CBT_GUID_TEXT_SIZE];
-    char stand_in[NAME_SIZE];
+    char stand_in[NAME_SIZE] = CBT_RESERVED_PREFIX "import:";
     const char *id = checkpoint.id;
-    TRY(cbt_guid_format(&checkpoint.guid, guid));
-    checkpoint.id = job_name(stand_in, CBT_RESERVED_PREFIX "import:", guid);
+    TRY(cbt_guid_format(&checkpoint.guid, strchr(stand_in, 0)));
+    checkpoint.id = stand_in;
     TRY(transfer_create(volume, &checkpoint));
     TRY(bookmark_create(volume, stand_in, NULL, id, 0));
     return cbt_checkpoint_delete(volume, stand_in, NULL);
@@ -161,7 +119,7 @@ static int finish(const struct importer *im, struct frame *frame)
     TRY(frame_check_done(frame));
     if (count != im->count)
         return fail(CBT_E_STREAM, "the export's end record does not match what came before it");
-    return set_unfinished(im->volume, CBT_UNFINISHED_NONE);
+    return chain_set_unfinished(im->volume, CBT_UNFINISHED_NONE);
 }
 
 static int check_no_checkpoints(cbt_volume *volume)
@@ -176,15 +134,15 @@ static int start(struct importer *im)
 {
     if (im->info.unfinished == CBT_UNFINISHED_IMPORT) {
         im->started = true;
-        return remove_imported(im->volume);
+        return chain_remove_imported(im->volume);
     }
     if (im->info.unfinished)
         return fail(CBT_E_UNFINISHED, "it is part way through a rollback or receive");
     TRY(check_no_checkpoints(im->volume));
-    TRY(set_unfinished(im->volume, CBT_UNFINISHED_IMPORT));
+    TRY(chain_set_unfinished(im->volume, CBT_UNFINISHED_IMPORT));
     /* One that was created just now is not the import's to undo. */
     if (check_no_checkpoints(im->volume)) {
-        TRY(set_unfinished(im->volume, CBT_UNFINISHED_NONE));
+        TRY(chain_set_unfinished(im->volume, CBT_UNFINISHED_NONE));
         return fail(CBT_E_EXISTS, "it has checkpoints already");
     }
     im->started = true;
@@ -217,8 +175,8 @@ int cbt_chain_import(cbt_volume *volume, cbt_transport *transport, const cbt_cha
     struct saved_error saved;
     error_save(&saved, import_chain(&im));
     /* Marking it again keeps a last commit of unknown outcome from exposing half a chain. */
-    if (saved.code && im.started && !set_unfinished(volume, CBT_UNFINISHED_IMPORT))
-        (void)undo(volume);
+    if (saved.code && im.started && !chain_set_unfinished(volume, CBT_UNFINISHED_IMPORT))
+        (void)chain_undo(volume);
     transfer_unclaim(volume);
     frame_reader_free(&im.reader);
     int rc = error_restore(&saved);

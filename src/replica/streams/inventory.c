@@ -1,12 +1,8 @@
 #include "replica/streams/inventory.h"
 
-#include "base/codec.h"
 #include "base/error.h"
 #include "base/guid.h"
 #include "core/transfer.h"
-
-#include <stdio.h>
-#include <time.h>
 
 int inventory_volume(cbt_volume *volume, cbt_volume_info *info)
 {
@@ -152,51 +148,4 @@ int inventory_walk_diff(cbt_volume *volume, const char *low, const char *high, u
         TRY(visit(user, extents, (uint32_t)page.count, page.exact));
     } while (page.more);
     return 0;
-}
-
-int job_check(const char *job)
-{
-    TRY(name_check_unreserved(job, "job name"));
-    if (strlen(job) > CBT_JOB_MAX)
-        return fail(CBT_E_LIMIT, "the job name '%.32s...' is longer than %d bytes", job,
-                    CBT_JOB_MAX);
-    return 0;
-}
-
-const char *job_name(char name[NAME_SIZE], const char *prefix, const char *job)
-{
-    snprintf(name, NAME_SIZE, "%s%.*s", prefix, CBT_JOB_MAX, job);
-    return name;
-}
-
-int job_new_id(const char *job, char id[NAME_SIZE])
-{
-    /* The random part keeps ids apart within a second, and when the clock goes back. */
-    cbt_guid random;
-    TRY(guid_generate(&random));
-    time_t now = time(NULL);
-    struct tm utc;
-    char stamp[sizeof "20000101T000000Z"];
-    if (!gmtime_r(&now, &utc) || !strftime(stamp, sizeof stamp, "%Y%m%dT%H%M%SZ", &utc))
-        return fail(CBT_E_LIMIT, "the clock is out of range");
-    snprintf(id, NAME_SIZE, "%.*s-%s-%08x", CBT_JOB_MAX, job, stamp, load_u32(random.bytes));
-    return 0;
-}
-
-bool job_owns(const char *job, const cbt_checkpoint_info *info)
-{
-    static const char shape[] = "-99999999T999999Z-ffffffff";
-    size_t length = strlen(job);
-    if (info->type != CBT_CHECKPOINT_NORMAL && info->type != CBT_CHECKPOINT_NO_DATA)
-        return false;
-    if ((info->flags & CBT_CHECKPOINT_BOOKMARK) || strncmp(info->id, job, length) != 0)
-        return false;
-    for (size_t i = 0; i < sizeof shape; i++) {
-        char c = info->id[length + i];
-        bool digit = c >= '0' && c <= '9';
-        bool hex = digit || (c >= 'a' && c <= 'f');
-        if (!(shape[i] == '9' ? digit : shape[i] == 'f' ? hex : c == shape[i]))
-            return false;
-    }
-    return true;
 }

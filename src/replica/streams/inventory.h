@@ -43,10 +43,4 @@ typedef int (*diff_page_fn)(void *user, const cbt_extent *extents, uint32_t coun
 int inventory_walk_diff(cbt_volume *volume, const char *low, const char *high, uint64_t offset,
                         uint64_t end, diff_page_fn visit, void *user);
 
-/* What a job names: "<prefix><job>", and checkpoints "<job>-<UTC time>-<8 hex digits>". */
-int job_check(const char *job);
-const char *job_name(char name[NAME_SIZE], const char *prefix, const char *job);
-int job_new_id(const char *job, char id[NAME_SIZE]);
-bool job_owns(const char *job, const cbt_checkpoint_info *info);
-
 #endif

@@ -1,8 +1,6 @@
 #include "replica/streams/source.h"
 
 #include "base/error.h"
-#include "base/guid.h"
-#include "core/transfer.h"
 
 #include <stdlib.h>
 
