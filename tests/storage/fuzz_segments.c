@@ -4,10 +4,13 @@
  */
 #include "fuzz/fuzz.h"
 #include "rig.h"
-#include "storage/blocks/blocks.h"
-#include "storage/blocks/entry.h"
+#include "storage/blocks/collect.h"
+#include "storage/blocks/device.h"
+#include "storage/blocks/reclaim.h"
+#include "storage/log/device.h"
+#include "storage/log/history.h"
 #include "storage/log/log.h"
-#include "storage/log/record.h"
+#include "storage/objects/embedded.h"
 
 #define BLOCK 512U
 #define SIZE (8 * BLOCK)

@@ -1,7 +1,10 @@
 /* The seeded model test, on each kind of device. */
 #include "model/driver.h"
 #include "rig.h"
-#include "storage/blocks/blocks.h"
+#include "storage/blocks/collect.h"
+#include "storage/blocks/device.h"
+#include "storage/blocks/reclaim.h"
+#include "storage/log/device.h"
 #include "storage/log/log.h"
 
 #include <unistd.h>

@@ -1,6 +1,6 @@
 /* The object store interface, which both implementations must keep alike. */
 #include "rig.h"
-#include "storage/objects/objects.h"
+#include "storage/objects/embedded.h"
 
 #include <unistd.h>
 

@@ -1,5 +1,12 @@
-/* Collection for a whole store: what no recipe owns is deleted, and the rest is compacted. */
-#include "storage/api/state.h"
+#include "storage/api/collect.h"
+
+#include "storage/api/handle.h"
+#include "storage/api/site.h"
+#include "storage/api/stack.h"
+#include "storage/api/template.h"
+#include "storage/blocks/collect.h"
+#include "storage/blocks/reclaim.h"
+#include "storage/log/history.h"
 
 /* What the store's recipes own. */
 struct census {
@@ -107,6 +114,28 @@ static int sweep_site(const struct census *census, const struct site *site)
     }
 }
 
+/* Holds need no disk, so this works even if the volume's is lost. */
+static int borrow_for_holds(cbt_storage *storage, const char *name, struct loan *loan)
+{
+    cbt_volume_options options = {.struct_size = sizeof options, .flags = CBT_VOLUME_EXISTING};
+    int rc = cbt_volume_open(storage->store, name, NULL, &options, &loan->volume);
+    loan->own = !rc;
+    return rc == CBT_E_BUSY ? stack_borrow(storage, name, CBT_STORAGE_TEMPLATE_OPTIONAL, loan) : rc;
+}
+
+static int release_holds(const struct census *census, const char *name)
+{
+    struct saved_error outcome = {0};
+    struct loan loan = {0};
+    int rc = borrow_for_holds(census->storage, name, &loan);
+    /* It is gone, or the host has it open and lends nothing, so it cannot be a template. */
+    if (rc)
+        return rc == CBT_E_NOT_FOUND ? 0 : rc;
+    error_note(&outcome, template_release_holds(loan.volume, &census->guids));
+    error_note(&outcome, stack_give_back(census->storage, &loan));
+    return error_restore(&outcome);
+}
+
 static int clear_remains(struct census *census, const struct recipe *recipe)
 {
     cbt_storage *storage = census->storage;
@@ -114,7 +143,7 @@ static int clear_remains(struct census *census, const struct recipe *recipe)
     struct site *site;
     TRY(take_census(census));
     if (recipe->origin.kind == ORIGIN_STORE)
-        TRY(template_release_holds(storage, recipe->origin.volume, &census->guids));
+        TRY(release_holds(census, recipe->origin.volume));
     if (!recipe_has_site(recipe))
         return 0;
     TRY(site_acquire(storage, &recipe->site, &site));
@@ -232,7 +261,7 @@ static int collect_all(struct collection *collection, struct array *sites)
     TRY(take_census(census));
     TRY(site_record_list(storage->store, sites));
     for (size_t i = 0; sites->count && i < census->names.count; i++)
-        carry_on(collection, template_release_holds(storage, name_at(census, i), &census->guids));
+        carry_on(collection, release_holds(census, name_at(census, i)));
     for (size_t i = 0; i < sites->count; i++)
         TRY(carry_on(collection, collect_site(collection, (cbt_guid *)sites->items + i)));
     return error_restore(&collection->outcome);

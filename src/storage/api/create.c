@@ -1,8 +1,10 @@
-/*
- * Creating and removing volumes. The recipe is the last thing made and the first thing removed, so
- * whatever a crash leaves is owned by no recipe, and collection clears it.
- */
-#include "storage/api/state.h"
+#include "storage/api/create.h"
+
+#include "storage/api/collect.h"
+#include "storage/api/handle.h"
+#include "storage/api/site.h"
+#include "storage/api/stack.h"
+#include "storage/api/template.h"
 
 #define CREATING_KEY "libcbt-storage.creating"
 #define BLOCK_SIZE_DEFAULT (16U << 10)
@@ -126,7 +128,7 @@ static int prepare(cbt_storage *storage, struct stack *stack, const char *name,
     TRY(cbt_volume_list(storage->store, note_if_named, &probe));
     if (probe.exists)
         return fail(CBT_E_EXISTS, "the store has a volume of that name");
-    TRY(template_open(storage, stack, 0));
+    TRY(stack_open_template(storage, stack, 0));
     return recipe_has_site(&stack->recipe) ? choose_site(storage, stack, spec) : 0;
 }
 

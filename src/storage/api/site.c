@@ -1,4 +1,5 @@
-#include "storage/api/state.h"
+#include "storage/api/site.h"
+
 #include "storage/util/files.h"
 
 #include <errno.h>

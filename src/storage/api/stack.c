@@ -1,5 +1,13 @@
-/* Building a volume's devices from its recipe, and counting its users. */
-#include "storage/api/state.h"
+#include "storage/api/stack.h"
+
+#include "storage/api/handle.h"
+#include "storage/api/site.h"
+#include "storage/api/template.h"
+#include "storage/blocks/device.h"
+#include "storage/log/device.h"
+#include "storage/log/log.h"
+
+#define NESTING_MAX 64
 
 struct stack *stack_find(cbt_storage *storage, const char *name)
 {
@@ -17,6 +25,62 @@ struct stack *stack_of(cbt_storage *storage, const cbt_volume *volume)
         stack = stack->next;
     pthread_mutex_unlock(&storage->stacks_lock);
     return stack;
+}
+
+int stack_borrow(cbt_storage *storage, const char *name, uint32_t flags, struct loan *loan)
+{
+    const cbt_storage_options *host = &storage->options;
+    cbt_storage_open_options options = {.flags = flags};
+    struct recipe *recipe = malloc(sizeof *recipe);
+    int rc = recipe ? recipe_load(storage->store, name, recipe) : fail_memory();
+    free(recipe);
+    if (rc == CBT_E_NOT_FOUND && host->borrow_volume)
+        return host->borrow_volume(host->user, name, &loan->volume);
+    TRY(rc);
+    TRY(stack_acquire(storage, name, &options, &loan->stack));
+    loan->volume = loan->stack->volume;
+    return 0;
+}
+
+int stack_give_back(cbt_storage *storage, struct loan *loan)
+{
+    struct loan ended = *loan;
+    *loan = (struct loan){0};
+    if (ended.stack)
+        return stack_release(storage, ended.stack);
+    if (ended.own)
+        return cbt_volume_close(ended.volume);
+    if (ended.volume && storage->options.return_volume)
+        storage->options.return_volume(storage->options.user, ended.volume);
+    return 0;
+}
+
+static int close_template(cbt_storage *storage, struct stack *stack)
+{
+    cbt_device_close(stack->template_device);
+    stack->template_device = NULL;
+    return stack_give_back(storage, &stack->template_loan);
+}
+
+static int borrow_template(cbt_storage *storage, struct stack *stack, uint32_t flags)
+{
+    if (storage->nesting == NESTING_MAX)
+        return fail(CBT_E_LIMIT, "templates are nested over %d deep", NESTING_MAX);
+    storage->nesting++;
+    int rc = stack_borrow(storage, stack->recipe.origin.volume, flags, &stack->template_loan);
+    storage->nesting--;
+    return rc;
+}
+
+int stack_open_template(cbt_storage *storage, struct stack *stack, uint32_t flags)
+{
+    const struct origin *origin = &stack->recipe.origin;
+    struct saved_error outcome = {0};
+    int rc = origin->kind == ORIGIN_STORE ? borrow_template(storage, stack, flags) : 0;
+    error_note(&outcome, origin_blame(origin, rc ? rc : template_open(storage, stack)));
+    if (outcome.code)
+        close_template(storage, stack);
+    return error_restore(&outcome);
 }
 
 static int open_object_device(cbt_storage *storage, struct stack *stack)
@@ -94,7 +158,7 @@ int stack_free(cbt_storage *storage, struct stack *stack)
 {
     struct saved_error outcome = {0};
     cbt_device_close(stack->device);
-    error_note(&outcome, template_close(storage, stack));
+    error_note(&outcome, close_template(storage, stack));
     error_note(&outcome, site_release(storage, stack->site));
     free(stack);
     return error_restore(&outcome);
@@ -111,7 +175,7 @@ static int reopen(cbt_storage *storage, struct stack *stack,
         TRY(st_copy_path(recipe->image, options->image, "image's path"));
     if (recipe_has_site(recipe))
         TRY(site_acquire(storage, &recipe->site, &stack->site));
-    int rc = template_open(storage, stack, options->flags);
+    int rc = stack_open_template(storage, stack, options->flags);
     if (rc && !(options->flags & CBT_STORAGE_TEMPLATE_OPTIONAL))
         return fail_within(rc, "volume '%s'", stack->name);
     TRY(stack_assemble(storage, stack, false, options->device, options->volume_options));

@@ -1,47 +1,10 @@
-/* Reaching and protecting the checkpoints that volumes start from. */
-#include "storage/api/state.h"
+#include "storage/api/template.h"
+
+#include "storage/blocks/reader.h"
 
 #include <stdio.h>
 
 #define HOLD_PREFIX "template:"
-#define NESTING_MAX 64
-
-static int borrow(cbt_storage *storage, const char *name, uint32_t flags, struct loan *loan)
-{
-    const cbt_storage_options *host = &storage->options;
-    cbt_storage_open_options options = {.flags = flags};
-    struct recipe *recipe = malloc(sizeof *recipe);
-    int rc = recipe ? recipe_load(storage->store, name, recipe) : fail_memory();
-    free(recipe);
-    if (rc == CBT_E_NOT_FOUND && host->borrow_volume)
-        return host->borrow_volume(host->user, name, &loan->volume);
-    TRY(rc);
-    TRY(stack_acquire(storage, name, &options, &loan->stack));
-    loan->volume = loan->stack->volume;
-    return 0;
-}
-
-/* Holds need no disk, so this works even if the volume's is lost. */
-static int borrow_for_holds(cbt_storage *storage, const char *name, struct loan *loan)
-{
-    cbt_volume_options options = {.struct_size = sizeof options, .flags = CBT_VOLUME_EXISTING};
-    int rc = cbt_volume_open(storage->store, name, NULL, &options, &loan->volume);
-    loan->own = !rc;
-    return rc == CBT_E_BUSY ? borrow(storage, name, CBT_STORAGE_TEMPLATE_OPTIONAL, loan) : rc;
-}
-
-static int give_back(cbt_storage *storage, struct loan *loan)
-{
-    struct loan ended = *loan;
-    *loan = (struct loan){0};
-    if (ended.stack)
-        return stack_release(storage, ended.stack);
-    if (ended.own)
-        return cbt_volume_close(ended.volume);
-    if (ended.volume && storage->options.return_volume)
-        storage->options.return_volume(storage->options.user, ended.volume);
-    return 0;
-}
 
 static int check_identity(struct origin *origin, const cbt_guid *found)
 {
@@ -51,16 +14,10 @@ static int check_identity(struct origin *origin, const cbt_guid *found)
     return 0;
 }
 
-static int open_in_store(cbt_storage *storage, struct stack *stack, uint32_t flags)
+static int open_in_store(struct stack *stack)
 {
     struct origin *origin = &stack->recipe.origin;
     cbt_checkpoint_info info = {.struct_size = sizeof info};
-    if (storage->nesting == NESTING_MAX)
-        return fail(CBT_E_LIMIT, "templates are nested over %d deep", NESTING_MAX);
-    storage->nesting++;
-    int rc = borrow(storage, origin->volume, flags, &stack->template_loan);
-    storage->nesting--;
-    TRY(rc);
     TRY(cbt_checkpoint_get_info(stack->template_loan.volume, origin->id, &info));
     TRY(check_identity(origin, &info.guid));
     if (info.type != CBT_CHECKPOINT_NORMAL || info.flags & CBT_CHECKPOINT_PARTIAL)
@@ -80,28 +37,14 @@ static int open_external(cbt_storage *storage, struct stack *stack)
     return check_identity(origin, &guid);
 }
 
-int template_close(cbt_storage *storage, struct stack *stack)
-{
-    cbt_device_close(stack->template_device);
-    stack->template_device = NULL;
-    return give_back(storage, &stack->template_loan);
-}
-
-int template_open(cbt_storage *storage, struct stack *stack, uint32_t flags)
+int template_open(cbt_storage *storage, struct stack *stack)
 {
     struct origin *origin = &stack->recipe.origin;
-    struct saved_error outcome = {0};
-    int rc = 0;
     if (origin->kind == ORIGIN_STORE)
-        rc = open_in_store(storage, stack, flags);
-    else if (origin->kind == ORIGIN_POOL)
-        rc = pool_open_checkpoint(origin, &stack->template_device);
-    else if (origin->kind == ORIGIN_EXTERNAL)
-        rc = open_external(storage, stack);
-    error_note(&outcome, origin_blame(origin, rc));
-    if (rc)
-        template_close(storage, stack);
-    return error_restore(&outcome);
+        return open_in_store(stack);
+    if (origin->kind == ORIGIN_POOL)
+        return pool_open_checkpoint(origin, &stack->template_device);
+    return origin->kind == ORIGIN_EXTERNAL ? open_external(storage, stack) : 0;
 }
 
 int template_hold(struct stack *stack)
@@ -156,16 +99,7 @@ static int release_if_orphan(void *user, const cbt_hold_info *hold)
     return cbt_hold_release(sweep->volume, hold->id, &hold->guid, hold->name);
 }
 
-int template_release_holds(cbt_storage *storage, const char *name, const struct array *living)
+int template_release_holds(cbt_volume *volume, const struct array *living)
 {
-    struct saved_error outcome = {0};
-    struct loan loan = {0};
-    int rc = borrow_for_holds(storage, name, &loan);
-    /* It is gone, or the host has it open and lends nothing, so it cannot be a template. */
-    if (rc)
-        return rc == CBT_E_NOT_FOUND ? 0 : rc;
-    error_note(&outcome, cbt_hold_list(loan.volume, release_if_orphan,
-                                       &(struct hold_sweep){loan.volume, living}));
-    error_note(&outcome, give_back(storage, &loan));
-    return error_restore(&outcome);
+    return cbt_hold_list(volume, release_if_orphan, &(struct hold_sweep){volume, living});
 }

@@ -1,5 +1,4 @@
-/* How an entry changes the index. Writes, moves and replay all come through here. */
-#include "storage/blocks/state.h"
+#include "storage/blocks/apply.h"
 
 /* The changes to one segment's occupancy and one volume's shape, gathered over a batch. */
 struct update {

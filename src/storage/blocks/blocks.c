@@ -1,5 +1,9 @@
 /* Opening, recovery and commits. */
-#include "storage/blocks/state.h"
+#include "storage/blocks/blocks.h"
+
+#include "storage/blocks/apply.h"
+#include "storage/blocks/reclaim.h"
+#include "storage/spool/recover.h"
 
 #include <sodium.h>
 #include <stdio.h>

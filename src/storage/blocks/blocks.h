@@ -52,22 +52,20 @@ struct volume_label {
 /* Durable. The template shows through its first `template_size` bytes. */
 int blocks_add_volume(struct blocks *blocks, uint64_t size, uint64_t template_size,
                       uint32_t *number);
-/* A versioned device. It takes its own reference to the template, which is NULL if that is lost. */
-int blocks_open_device(struct blocks *blocks, const struct volume_label *label,
-                       cbt_device *template_device, cbt_device **device);
-/* Drops the versions of a volume that has no device. */
-int blocks_purge_volume(struct blocks *blocks, uint32_t number);
 /* Moves *number to the first volume from there on, or to 0. */
 int blocks_next_volume(struct blocks *blocks, uint32_t *number);
 
-/* Rewrites every segment that is not nearly all live, and adds to `usage`. */
-int blocks_compact(struct blocks *blocks, cbt_progress_fn progress, void *user,
-                   cbt_storage_usage *usage);
-uint64_t blocks_stored_bytes(struct blocks *blocks);
-
-/* For a host that has the pool alone. */
-int pool_list_checkpoints(const struct place *place, cbt_storage_checkpoint_fn visit, void *user);
-/* Fills in the origin's GUID and id. */
-int pool_open_checkpoint(struct origin *origin, cbt_device **device);
+/* For this folder alone. */
+int blocks_new(const struct blocks_config *config, struct blocks **blocks);
+void blocks_free(struct blocks *blocks);
+/* The lock is held only if this succeeds. */
+int blocks_lock(struct blocks *blocks);
+/* Both return `code`. The second is for callers that changed the index. */
+int blocks_unlock(struct blocks *blocks, int code);
+int blocks_unlock_changed(struct blocks *blocks, int code);
+int blocks_commit_locked(struct blocks *blocks);
+/* These two are called without the lock, and also delete the doomed segments. */
+int blocks_commit(struct blocks *blocks);
+int blocks_commit_if_due(struct blocks *blocks);
 
 #endif

@@ -1,6 +1,8 @@
-/* Dropping the versions that no barrier can see. Their space is left to reclaim.c. */
+#include "storage/blocks/collect.h"
+
+#include "storage/blocks/apply.h"
 #include "storage/blocks/manifest.h"
-#include "storage/blocks/state.h"
+#include "storage/blocks/reclaim.h"
 
 #define BLOCKS_PER_STEP 256
 #define MANIFESTS_PER_STEP 16

@@ -1,6 +1,9 @@
-/* An object volume as a cbt_device. */
+#include "storage/blocks/device.h"
+
+#include "storage/blocks/collect.h"
 #include "storage/blocks/manifest.h"
-#include "storage/blocks/state.h"
+#include "storage/blocks/read.h"
+#include "storage/blocks/write.h"
 
 static int device_size(void *self, uint64_t *size)
 {

@@ -1,5 +1,7 @@
-/* Reading a volume: look blocks up under the lock, then fetch and check them outside it. */
-#include "storage/blocks/state.h"
+#include "storage/blocks/read.h"
+
+#include "storage/blocks/apply.h"
+#include "storage/blocks/reclaim.h"
 
 #define FIND_STEP 1024
 

@@ -1,7 +1,6 @@
-/*
- * Reading a checkpoint from the pool alone. The tables of the owner's segments give a scratch index
- * with one version for each block, and the manifest's digest shows that none is missing or extra.
- */
+#include "storage/blocks/reader.h"
+
+#include "storage/blocks/device.h"
 #include "storage/blocks/manifest.h"
 #include "storage/blocks/state.h"
 

@@ -1,5 +1,6 @@
-/* Giving space back: what is live in a segment moves to the head, and the segment is deleted. */
-#include "storage/blocks/state.h"
+#include "storage/blocks/reclaim.h"
+
+#include "storage/blocks/apply.h"
 
 #define SEARCH_STEP 1024
 #define MOVE_BYTES (1U << 20)

@@ -1,5 +1,8 @@
-/* Writing, zeroing and resizing a volume. */
-#include "storage/blocks/state.h"
+#include "storage/blocks/write.h"
+
+#include "storage/blocks/apply.h"
+#include "storage/blocks/read.h"
+#include "storage/blocks/reclaim.h"
 
 /* Small enough to stay in the processor's cache from the copy to the append. */
 #define BATCH_BYTES (256U << 10)

@@ -1,5 +1,7 @@
-/* The log as a cbt_device. What it cannot answer itself goes below, once the records have. */
-#include "storage/log/state.h"
+#include "storage/log/device.h"
+
+#include "storage/log/history.h"
+#include "storage/log/log.h"
 
 #define RECORD_BYTES_MAX MIB
 
@@ -13,6 +15,15 @@ static int log_read(void *self, void *buffer, uint64_t length, uint64_t offset)
     return tlog_read(self, buffer, length, offset);
 }
 
+static int append(struct tlog *log, const struct tlog_record *record, const cbt_context *context)
+{
+    TRY(tlog_append(log, record, context));
+    /* A write need not fail because old records cannot be dropped; collection reports that. */
+    if (log->retention_due && atomic_exchange(&log->retention_due, false))
+        tlog_apply_retention(log);
+    return 0;
+}
+
 static int log_write(void *self, const void *buffer, uint64_t length, uint64_t offset,
                      uint32_t flags, const cbt_context *context)
 {
@@ -24,7 +35,7 @@ static int log_write(void *self, const void *buffer, uint64_t length, uint64_t o
                                      .info.offset = offset + done,
                                      .info.length = MIN(most, length - done),
                                      .payload = (const uint8_t *)buffer + done};
-        TRY(tlog_append(log, &record, context));
+        TRY(append(log, &record, context));
     }
     return 0;
 }
@@ -34,7 +45,7 @@ static int log_zero(void *self, uint64_t length, uint64_t offset, uint32_t flags
 {
     struct tlog_record record = {.info = {.type = CBT_LOG_ZERO, .offset = offset, .length = length},
                                  .unmap = flags & CBT_UNMAP};
-    return tlog_append(self, &record, context);
+    return append(self, &record, context);
 }
 
 /* A discard that kept some bytes could not be repeated by a restore. */

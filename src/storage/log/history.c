@@ -1,5 +1,6 @@
-/* Listing and trimming the records that have been kept. */
-#include "storage/log/state.h"
+#include "storage/log/history.h"
+
+#include "storage/log/log.h"
 
 void tlog_get_info(struct tlog *log, cbt_log_info *info)
 {

@@ -1,5 +1,6 @@
-/* Appending, applying and replaying records. */
-#include "storage/log/state.h"
+#include "storage/log/log.h"
+
+#include "storage/spool/recover.h"
 
 #include <stdio.h>
 
@@ -131,9 +132,8 @@ static int drain_and_unlock(struct tlog *log)
     bool settling = log->unsettled_bytes >= UNSETTLED_BYTES_MAX;
     int rc = settling ? settle_locked(log) : drain_locked(log);
     pthread_mutex_unlock(&log->drain_lock);
-    /* A write need not fail because old records cannot be dropped; collection reports that. */
     if (!rc && settling)
-        tlog_apply_retention(log);
+        log->retention_due = true;
     return rc;
 }
 

@@ -1,40 +1,30 @@
-/*
- * The transaction log: a device in front of another. A write is appended to a spool and kept in
- * RAM, and goes on to the device below only after the spool has been synced.
- */
+/* Appending, applying and replaying records. */
 #ifndef STORAGE_LOG_LOG_H
 #define STORAGE_LOG_LOG_H
 
-#include "storage/objects/objects.h"
+#include "storage/log/state.h"
 
-#define TLOG_KIND 'l'
+int tlog_flush(struct tlog *log);
+int tlog_append(struct tlog *log, const struct tlog_record *record, const cbt_context *context);
+int tlog_resize(struct tlog *log, uint64_t size, const cbt_context *context);
+int tlog_read(struct tlog *log, void *buffer, uint64_t length, uint64_t offset);
+/* Takes up the barriers of a collection, so that pending records keep no version that it frees. */
+int tlog_narrow_barriers(struct tlog *log, const cbt_context *context);
+/* Applies the pending records. */
+int tlog_drain(struct tlog *log);
+/* Also flushes them below, and saves that replay can start after them. */
+int tlog_settle(struct tlog *log);
+/* With drain_lock held: the same, after ending the newest segment; and saving a new state. */
+int tlog_settle_sealed(struct tlog *log);
+int tlog_save(struct tlog *log, const struct tlog_state *state);
 
-struct tlog;
-
-struct tlog_config {
-    struct objects *objects; /* must outlive the device */
-    char prefix[OBJECT_PREFIX_SIZE];
-    uint32_t object_size;
-    uint32_t depth;
-    uint64_t cache_size;
-    uint64_t retention_s; /* 0 keeps everything */
-};
-
-/* Replays, unless it creates. It takes its own reference to `below`. *log lasts as *device does. */
-int tlog_open(const struct tlog_config *config, bool create, cbt_device *below, struct tlog **log,
-              cbt_device **device);
+int tlog_load(struct tlog *log, bool create);
+void tlog_unload(struct tlog *log);
 
 /*
  * Once the volume is open: logs a resize that a crash interrupted or that came while it was closed,
  * at the volume's commit id, so that no checkpoint from before seems to hold it.
  */
 int tlog_adopt_size(struct tlog *log, uint64_t commit_id);
-
-void tlog_get_info(struct tlog *log, cbt_log_info *info);
-int tlog_list(struct tlog *log, uint64_t sequence, cbt_log_fn visit, void *user);
-/* Drops records for as long as they are both at or below `commit_id` and older than `before_ns`. */
-int tlog_trim(struct tlog *log, uint64_t commit_id, int64_t before_ns);
-int tlog_apply_retention(struct tlog *log);
-int tlog_restore(struct tlog *log, cbt_volume *volume, const cbt_log_restore_options *options);
 
 #endif

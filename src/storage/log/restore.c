@@ -1,5 +1,6 @@
-/* Rebuilding a disk from a checkpoint and the records after it. */
-#include "storage/log/state.h"
+#include "storage/log/restore.h"
+
+#include "storage/log/history.h"
 
 #define COPY_STEP MIB
 

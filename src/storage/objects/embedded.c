@@ -1,5 +1,5 @@
-/* The embedded object store: a directory with a file for each object. */
-#include "storage/objects/objects.h"
+#include "storage/objects/embedded.h"
+
 #include "storage/util/files.h"
 
 #include <dirent.h>

@@ -1,5 +1,7 @@
 #include "storage/objects/objects.h"
 
+#include "storage/objects/embedded.h"
+#include "storage/objects/rados.h"
 #include "storage/util/files.h"
 
 #include <stdio.h>

@@ -59,9 +59,6 @@ int objects_open(const struct place *place, const char *directory, struct object
 /* NULL is ignored. */
 void objects_close(struct objects *objects);
 
-/* Opens the staged file of an object for writing, and creates it if need be. */
-int objects_stage(struct objects *objects, const char *name, int *fd);
-
 static inline bool objects_are_remote(const struct objects *objects)
 {
     return objects->staging != objects;
@@ -79,9 +76,5 @@ int objects_load(struct objects *objects, const char *name, const struct documen
                  void *value);
 int objects_save(struct objects *objects, const char *name, const struct document_type *type,
                  const void *value);
-
-/* The two implementations. */
-int embedded_open(const char *path, struct objects **objects);
-int rados_objects_open(const struct place *place, struct objects **objects);
 
 #endif

@@ -1,5 +1,4 @@
-/* The RADOS object store. This is the only file that sees librados. */
-#include "storage/objects/objects.h"
+#include "storage/objects/rados.h"
 
 #ifndef STORAGE_WITH_RADOS
 

@@ -1,8 +1,6 @@
-/*
- * Recovery of a spool. It first judges every segment after the start, changing nothing, and only
- * then repairs. A segment survives if it continues exactly where the last survivor ends.
- */
-#include "storage/spool/spool.h"
+#include "storage/spool/recover.h"
+
+#include "storage/objects/embedded.h"
 #include "storage/util/files.h"
 
 #include <unistd.h>

@@ -1,5 +1,6 @@
 #include "storage/spool/spool.h"
 
+#include "storage/objects/embedded.h"
 #include "storage/util/files.h"
 
 #include <errno.h>

@@ -25,13 +25,6 @@ struct spool_config {
     bool (*is_intact)(const struct item *item);
 };
 
-/*
- * Finds what survives after `start`, makes it durable, and erases a torn tail. Damage to anything
- * that had been synced is CBT_E_CORRUPT, and then nothing is changed. `*next` is where appends go
- * on; if that is not `start`, the caller must replay up to it and durably make it the new start.
- */
-int spool_recover(const struct spool_config *config, struct position start, struct position *next);
-
 /* `next` is from spool_recover(). A reader may give anything. */
 int spool_open(const struct spool_config *config, struct position next, struct spool **spool);
 /* Syncs nothing. NULL is ignored. */
