@@ -14,10 +14,10 @@ CBT_BEGIN_DECLS
  * written.
  *
  * The usual write waits for nothing in the library. One can wait at a gate that a cut has closed,
- * for a commit when it enters a region that was idle, and for a copy when a checkpoint needs the
+ * for a sync when it goes where none went lately, and for a copy when a checkpoint needs the
  * old data. With CBT_NOWAIT it returns CBT_E_AGAIN instead and leaves that job to background work:
- * retry on CBT_EVENT_WRITABLE. CBT_NOWAIT does not apply to the device's own I/O, nor to the commit
- * of a write whose region another thread settles at that very moment.
+ * retry on CBT_EVENT_WRITABLE. CBT_NOWAIT does not apply to the device's own I/O, nor to the sync
+ * of a write whose place another thread settles at that very moment.
  *
  * Data is durable with CBT_FUA or after cbt_flush(). Tracking needs neither.
  */

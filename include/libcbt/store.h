@@ -17,7 +17,7 @@ typedef struct cbt_store_options {
     const char *runtime_dir;
     uint64_t metadata_limit;      /* bytes; default 64 GiB */
     uint32_t history_retention_s; /* default 7 days */
-    uint32_t settle_ms;           /* a region settles after this long unwritten; default 15000 */
+    uint32_t settle_ms;           /* a volume settles after this long unwritten; default 15000 */
 } cbt_store_options;
 
 /*
@@ -43,7 +43,7 @@ CBT_API int cbt_store_close(cbt_store *store);
  */
 CBT_API int cbt_store_rebuild(const char *path);
 
-#define CBT_MAINTAIN_ALL 0x1U /* finish all work now, and settle every region, idle or not */
+#define CBT_MAINTAIN_ALL 0x1U /* finish all work now, and settle every volume, idle or not */
 
 /*
  * Does one bounded piece of background work: what CBT_NOWAIT writes and asynchronous creates wait
@@ -58,13 +58,14 @@ CBT_API int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_
 enum {
     CBT_RECOVERY_NONE = 0,      /* the store had been closed */
     CBT_RECOVERY_EXACT = 1,     /* from the live maps of a killed process */
-    CBT_RECOVERY_POWER_LOSS = 2 /* from intent regions */
+    CBT_RECOVERY_POWER_LOSS = 2 /* from the intent log */
 };
 
 /* Flags of cbt_store_stats. */
 #define CBT_STATS_NO_SHARED_MEMORY 0x1U /* a kill would now be recovered as a power loss */
 #define CBT_STATS_INTENT_LOST 0x2U      /* a power loss would now mark open volumes all changed */
 #define CBT_STATS_METADATA_FAILED 0x4U  /* nothing commits until the store is opened again */
+#define CBT_STATS_WIDENED 0x8U /* some volume has CBT_VOLUME_WIDENED; no event tells of it */
 
 /* Counters start at zero at each open. */
 typedef struct cbt_store_stats {
@@ -79,6 +80,7 @@ typedef struct cbt_store_stats {
     uint64_t bitmap_bytes_written; /* change sets and intent */
     uint64_t live_map_bytes;
     uint64_t checkpoints_lost; /* counted on each volume */
+    uint64_t intent_syncs;
 } cbt_store_stats;
 
 /* Waits: never for I/O. */

@@ -23,6 +23,7 @@ enum {
 
 /* Flags of cbt_volume_info, beside CBT_VOLUME_EMPTY. */
 #define CBT_VOLUME_OPEN 0x100U
+#define CBT_VOLUME_WIDENED 0x400U /* intent_bytes may be past power_loss_allowance for now */
 
 /* Sizes and mode are fixed when the volume is added; later, give zero or the same value. */
 typedef struct cbt_volume_options {
@@ -89,6 +90,11 @@ typedef struct cbt_volume_info {
     uint64_t pool_bytes;    /* held in the pool now */
     uint64_t last_pause_ns; /* how long the last cut kept the gate closed */
     char name[CBT_NAME_MAX + 1];
+    uint64_t power_loss_limit; /* as it was set, or 0 */
+    uint64_t
+        power_loss_allowance; /* the limit or, without one, 1% of the size and at least 2 GiB */
+    uint64_t intent_waits;    /* writes that waited for the intent log */
+    uint64_t intent_wait_ns;  /* how long their threads waited in all */
 } cbt_volume_info;
 
 typedef int (*cbt_volume_fn)(void *user, const cbt_volume_info *info);
@@ -107,6 +113,15 @@ CBT_API int cbt_volume_list(cbt_store *store, cbt_volume_fn visit, void *user);
  * Waits: a control call; open writes, for up to 5 s, and new ones wait for it. Durable.
  */
 CBT_API int cbt_volume_resize(cbt_volume *volume, uint64_t size);
+
+/*
+ * Limits what a power loss can add to the diffs of a volume, open or not, under any load: writes
+ * wait instead. It holds from the return on. With 0 the volume has the usual allowance, which is
+ * exceeded while its writers would otherwise spend most of their time waiting.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_LIMIT (too small; the message gives the least).
+ * Waits: a control call; commits. Durable.
+ */
+CBT_API int cbt_volume_set_power_loss_limit(cbt_store *store, const char *name, uint64_t limit);
 
 /*
  * For a disk that was written behind the library's back. Starts a new generation: every diff across

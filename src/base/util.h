@@ -30,6 +30,11 @@ static inline unsigned log2_of(uint64_t value)
     return 63U - (unsigned)__builtin_clzll(value);
 }
 
+static inline unsigned bit_count(uint64_t value)
+{
+    return (unsigned)__builtin_popcountll(value);
+}
+
 /* How many units of 2^shift it takes to hold `value`. */
 static inline uint64_t units_for(uint64_t value, unsigned shift)
 {

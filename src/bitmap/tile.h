@@ -24,6 +24,13 @@ struct run {
     uint64_t end;
 };
 
+/* Stretches a run, which may be zeroed, until it holds another. */
+static inline void run_include(struct run *run, struct run more)
+{
+    if (more.start < more.end)
+        *run = run->end ? (struct run){MIN(run->start, more.start), MAX(run->end, more.end)} : more;
+}
+
 /* Bits [from, to) of one tile. */
 struct tile_part {
     uint32_t key;

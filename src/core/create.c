@@ -156,7 +156,9 @@ static int ready_member(struct creation *job, struct member *member, uint32_t re
         TRY(add_origin(job->origin, checkpoint));
     TRY(tracker_prepare(&volume->tracker, units_for(volume->size, volume->block_shift),
                         checkpoint->commit_id + 1));
-    return is_light(job) ? 0 : tracker_set_durable(&volume->tracker, true, true);
+    if (!is_light(job))
+        tracker_set_durable(&volume->tracker, true, true);
+    return 0;
 }
 
 static int ready(struct creation *job)

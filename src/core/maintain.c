@@ -12,6 +12,7 @@
 #include <stdlib.h>
 
 #define PRUNE_INTERVAL (60 * NS_PER_S)
+#define WATCH_INTERVAL NS_PER_S
 #define RETRY_MS 2000
 #define BUSY_MS 10
 
@@ -30,6 +31,10 @@ static int compact(cbt_volume *volume, bool *more)
     const struct catalog *catalog = &volume->catalog;
     if (volume->unfinished == CBT_UNFINISHED_IMPORT)
         return 0;
+    /* Marks that were folded later would bring back layers that are joined or dropped now. */
+    struct intent_log *log = volume->store->track.log;
+    if (volume->compact_due && intent_log_get_stats(log).has_marks)
+        TRY(intent_log_fold_synced(log));
     if (atomic_exchange(&volume->compact_due, false))
         volume->compact_cursor = 1;
     if (!volume->compact_cursor)
@@ -91,15 +96,18 @@ static void schedule(cbt_store *store, bool everything)
 {
     uint64_t now = monotonic_ns();
     bool age = everything || now >= store->age_at;
+    bool watch = store->track.widened && now >= store->watch_at;
     bool prune_now = everything || now >= store->prune_at;
-    for (size_t i = 0; (age || prune_now) && i < store->volumes.count; i++) {
+    enum ageing ageing = everything ? AGE_FULLY : age ? AGE_TICK : AGE_WATCH;
+    for (size_t i = 0; (age || watch || prune_now) && i < store->volumes.count; i++) {
         cbt_volume *volume = store_volume_at(store, i);
-        if (age && tracker_is_started(&volume->tracker))
-            tracker_age(&volume->tracker, everything);
-        volume->settle_due |= age;
+        if ((age || watch) && tracker_is_started(&volume->tracker))
+            volume->settle_due |= tracker_age(&volume->tracker, ageing);
         volume->prune_due |= prune_now;
     }
-    /* A region is cold at the second ageing after its last write. */
+    store->tidy_due |= age;
+    if (watch)
+        store->watch_at = now + WATCH_INTERVAL;
     if (age)
         store->age_at = now + store->settle_ns;
     if (prune_now)
@@ -132,6 +140,10 @@ static int do_chores(cbt_store *store, bool *more)
         journal_fold(store->cow.journal);
     if (!rc)
         rc = do_volume_chores(store, more);
+    if (!rc) {
+        rc = intent_log_tidy(store->track.log, store->tidy_due);
+        store->tidy_due = false;
+    }
     if (rc || !*more)
         *more = pool_trim(store->cow.pool);
     return rc;
@@ -146,7 +158,10 @@ static int step(cbt_store *store, uint64_t *due)
     bool more;
     schedule(store, false);
     int rc = do_chores(store, &more);
-    *due = rc ? deadline_after(RETRY_MS) : more ? 0 : MIN(store->age_at, store->prune_at);
+    uint64_t next = MIN(store->age_at, store->prune_at);
+    if (store->track.widened)
+        next = MIN(next, store->watch_at);
+    *due = rc ? deadline_after(RETRY_MS) : more ? 0 : next;
     return rc;
 }
 
@@ -158,6 +173,7 @@ static int finish_everything(cbt_store *store, uint64_t *due)
     schedule(store, true);
     for (bool more = true; more;)
         TRY(do_chores(store, &more));
+    TRY(intent_log_fold(store->track.log));
     return step(store, due);
 }
 

@@ -46,11 +46,7 @@ int volume_preserve(cbt_volume *volume, const struct run *runs, size_t count, bo
 
 int volume_prepare(cbt_volume *volume, const struct run *runs, size_t count, bool may_sacrifice)
 {
-    /* All are asked for first, so that one commit covers them. */
-    for (size_t i = 1; i < count; i++)
-        tracker_request_cover(&volume->tracker, runs[i]);
-    for (size_t i = 0; i < count; i++)
-        TRY(tracker_cover(&volume->tracker, runs[i]));
+    TRY(tracker_cover(&volume->tracker, runs, count));
     if (!volume_is_guarded(volume) || (count == 1 && tracker_has_marked(&volume->tracker, *runs)))
         return 0;
     return volume_preserve(volume, runs, count, may_sacrifice);
@@ -58,7 +54,7 @@ int volume_prepare(cbt_volume *volume, const struct run *runs, size_t count, boo
 
 static bool is_ready(cbt_volume *volume, struct run blocks)
 {
-    if (!tracker_request_cover(&volume->tracker, blocks))
+    if (!tracker_is_covered(&volume->tracker, blocks))
         return false;
     if (!volume_is_guarded(volume) || tracker_has_marked(&volume->tracker, blocks))
         return true;

@@ -9,6 +9,7 @@
 #include "core/loss.h"
 #include "core/realm.h"
 #include "core/volume.h"
+#include "track/intent_record.h"
 #include "track/layer.h"
 
 #include <errno.h>
@@ -23,10 +24,11 @@ struct recovery {
     struct radix volumes;           /* by number */
     struct arena_remains arena;
     struct journal_remains journal;
+    struct intent_remains intent;
     struct txn txn;
 };
 
-static uint64_t journal_tag(const cbt_guid *nonce)
+static uint64_t run_tag(const cbt_guid *nonce)
 {
     return load_u64(nonce->bytes);
 }
@@ -89,7 +91,7 @@ static int open_pool(struct recovery *job)
 static int read_journal(struct recovery *job)
 {
     cbt_store *store = job->store;
-    int rc = journal_recover(store->cow.pool, store->track.meta, journal_tag(&store->record.nonce),
+    int rc = journal_recover(store->cow.pool, store->track.meta, run_tag(&store->record.nonce),
                              job->arena.journal, &job->journal);
     if (!rc || rc == CBT_E_NO_MEMORY)
         return rc;
@@ -115,6 +117,29 @@ static int save_live_maps(struct recovery *job)
     txn_check(&job->txn,
               arena_recover(store->runtime_dir, &job->identity, save_tile, job, &job->arena));
     store->recovery = maps_are_exact(job) ? CBT_RECOVERY_EXACT : CBT_RECOVERY_POWER_LOSS;
+    return txn_finish(&job->txn);
+}
+
+/* With every live map saved, the log has nothing to add. */
+static int save_intent(struct recovery *job)
+{
+    cbt_store *store = job->store;
+    int rc = maps_are_exact(job)
+                 ? 0
+                 : intent_log_read(store->directory, store->track.meta, &store->record.guid,
+                                   run_tag(&store->record.nonce), &job->intent);
+    if (rc == CBT_E_NO_MEMORY)
+        return rc;
+    if (rc) {
+        TRY(state_doubt_intent(store->track.state));
+        job->state.intent_lost = true;
+    }
+    struct intent_entry *entry = job->intent.entries.items;
+    for (size_t i = 0; i < job->intent.entries.count; i++, entry++)
+        if (!radix_get(&job->volumes, entry->volume))
+            entry->volume = 0;
+    txn_begin(store->track.meta, &job->txn);
+    intent_log_retire(&job->txn, &job->intent);
     return txn_finish(&job->txn);
 }
 
@@ -148,7 +173,7 @@ static void widen(struct recovery *job, cbt_volume *volume)
     if (metadata_is_stale(job) || (in_use && job->state.intent_lost))
         layer_add_flags(&job->txn, volume->number, layer, LAYER_EVERYTHING);
     else if (in_use)
-        intent_recover(&job->txn, volume->number, layer);
+        intent_record_recover(&job->txn, volume->number, catalog_newest(&volume->catalog), layer);
 }
 
 static void retire_last_run(struct recovery *job)
@@ -159,8 +184,8 @@ static void retire_last_run(struct recovery *job)
         if (volume->record.flags & VOLUME_IN_USE) {
             volume->record.flags &= ~VOLUME_IN_USE;
             volume_record_put(&job->txn, volume->number, &volume->record);
-            intent_erase(&job->txn, volume->number);
         }
+        intent_record_erase(&job->txn, volume->number);
     }
     const struct journal_entry *entry = job->journal.entries.items;
     for (size_t i = 0; i < job->journal.entries.count; i++, entry++)
@@ -183,7 +208,10 @@ static int start_run(struct recovery *job)
         widen(job, store_volume_at(store, i));
     retire_last_run(job);
     txn_check(&job->txn, journal_start(store->cow.pool, store->track.arena, &job->txn,
-                                       journal_tag(&identity.nonce), &store->cow.journal));
+                                       run_tag(&identity.nonce), &store->cow.journal));
+    txn_check(&job->txn,
+              intent_log_start(store->directory, &job->txn, store->track.state, &store->record.guid,
+                               run_tag(&identity.nonce), store->track.events, &store->track.log));
     store->record.run = identity.run;
     store->record.nonce = identity.nonce;
     store->record.open = true;
@@ -214,6 +242,7 @@ static int recover(struct recovery *job)
     TRY(open_pool(job));
     if (job->store->record.open) {
         TRY(save_live_maps(job));
+        TRY(save_intent(job));
         TRY(read_journal(job));
     }
     TRY(drop_doubtful_data(job));
@@ -232,5 +261,6 @@ int store_recover(cbt_store *store)
     int rc = recover(&job);
     radix_clear(&job.volumes, keep);
     array_free(&job.journal.entries);
+    array_free(&job.intent.entries);
     return rc;
 }

@@ -37,14 +37,11 @@ static int announce(cbt_volume *volume, uint64_t size)
     block_set_clear(&resized);
     TRY(rc);
 
-    /* Regions are about to get another size, so the marks must not depend on them. */
+    /* Units are about to get another size, so the marks must not depend on them. */
     struct txn txn;
     txn_begin(volume->store->track.meta, &txn);
     tracker_save_all(tracker, &txn);
-    rc = put_sizes(volume, &txn, volume->size, size);
-    if (rc)
-        tracker_save_failed(tracker);
-    return rc;
+    return put_sizes(volume, &txn, volume->size, size);
 }
 
 static int change_device(cbt_volume *volume, uint64_t size, const cbt_context *context)
@@ -73,6 +70,7 @@ static int resize_quiesced(cbt_volume *volume, uint64_t size, bool may_sacrifice
     struct tracker *tracker = &volume->tracker;
     cbt_context context;
     TRY(volume_check_thawed(volume));
+    TRY(tracker_reserve(tracker, units_for(size, volume->block_shift)));
     if (size < volume->size) {
         struct run lost = volume_blocks(volume, volume->size - size, size);
         TRY(volume_preserve(volume, &lost, 1, may_sacrifice));

@@ -93,6 +93,7 @@ static void store_free(cbt_store *store, bool unclean)
     array_free(&store->volumes);
     array_free(&store->wanted);
     realms_free(store);
+    intent_log_free(store->track.log);
     journal_free(store->cow.journal);
     pool_close(store->cow.pool);
     arena_close(store->track.arena, unclean);
@@ -244,18 +245,21 @@ int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats)
     TRY(store_check(store));
     TRY(struct_check(stats, "cbt_store_stats"));
     struct meta_stats meta = meta_get_stats(store->track.meta);
+    struct intent_log_stats log = intent_log_get_stats(store->track.log);
     cbt_store_stats ours = {
         .flags = (arena_is_degraded(store->track.arena) ? CBT_STATS_NO_SHARED_MEMORY : 0) |
                  (state_intent_is_lost(store->track.state) ? CBT_STATS_INTENT_LOST : 0) |
+                 (store->track.widened ? CBT_STATS_WIDENED : 0) |
                  (meta.broken ? CBT_STATS_METADATA_FAILED : 0),
         .recovery = store->recovery,
         .guid = store->record.guid,
         .commit_id = commit_ids_current(&store->ids),
         .metadata_commits = meta.commits,
         .metadata_bytes = meta.bytes,
-        .bitmap_bytes_written = meta.bitmap_bytes,
+        .bitmap_bytes_written = meta.bitmap_bytes + log.bytes,
         .live_map_bytes = arena_bytes(store->track.arena),
         .checkpoints_lost = store->checkpoints_lost,
+        .intent_syncs = log.syncs,
     };
     catalog_lock(store);
     ours.volumes = (uint32_t)store->volumes.count;

@@ -2,8 +2,8 @@
  * A store in memory.
  *
  * Lock order, for the whole library: control, preparing, a volume's gate (as a count), relief, a
- * volume's copy claims and intent, the journal, the metadata's write lock, catalog, then the locks
- * inside the lower folders.
+ * volume's copy claims, the journal or the intent log, the metadata's write lock, catalog, then the
+ * locks inside the lower folders.
  */
 #ifndef CBT_CORE_STORE_H
 #define CBT_CORE_STORE_H
@@ -68,7 +68,9 @@ struct cbt_store {
 
     /* See maintain.c. Under control. */
     uint64_t age_at;
+    uint64_t watch_at;
     uint64_t prune_at;
+    bool tidy_due;
     size_t next_visit;
     atomic_bool stopping;
     size_t thread_count;

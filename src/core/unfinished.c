@@ -80,7 +80,7 @@ static int settle_disk(cbt_volume *volume, uint32_t kind)
         TRY(volume_secure_copies(volume));
     /* An import marks changes before its first checkpoint exists. */
     if (kind == CBT_UNFINISHED_IMPORT && volume->device)
-        TRY(tracker_set_durable(&volume->tracker, true, false));
+        tracker_set_durable(&volume->tracker, true, false);
     return volume->device ? cbt_device_flush(volume->device) : 0;
 }
 

@@ -76,7 +76,7 @@ int volume_new(cbt_store *store, uint32_t number, const struct volume_record *re
                cbt_volume **volume)
 {
     cbt_volume *made = calloc(1, sizeof *made);
-    if (!made || tracker_init(&made->tracker, &store->track, number)) {
+    if (!made || tracker_init(&made->tracker, &store->track, number, record->block_shift)) {
         free(made);
         return fail_memory();
     }
@@ -165,6 +165,8 @@ static void load_volume(struct txn *txn, struct record *found, void *user)
     load_checkpoints(volume, txn);
     realm_load_links(volume, txn);
     unfinished_load(volume, txn);
+    struct key limit = key_of(volume->number, RECORD_POWER_LOSS_LIMIT);
+    intent_set_limit(&volume->tracker.intent, txn_get_u64(txn, &limit, "power-loss limit"));
     volume_result(volume, txn->rc);
 }
 
@@ -268,10 +270,12 @@ int volume_quiesce(cbt_volume *volume)
 static void describe(cbt_volume *volume, cbt_volume_info *info)
 {
     const struct volume_record *record = &volume->record;
+    struct intent_stats intent = intent_get_stats(&volume->tracker.intent, volume->size);
     *info = (cbt_volume_info){
         .struct_size = sizeof *info,
         .flags = (record->flags & VOLUME_EMPTY ? CBT_VOLUME_EMPTY : 0) |
-                 (volume_is_open(volume) ? CBT_VOLUME_OPEN : 0),
+                 (volume_is_open(volume) ? CBT_VOLUME_OPEN : 0) |
+                 (intent.widened ? CBT_VOLUME_WIDENED : 0),
         .block_size = 1U << record->block_shift,
         .chunk_size = 1U << record->chunk_shift,
         .mode = record->mode,
@@ -283,11 +287,12 @@ static void describe(cbt_volume *volume, cbt_volume_info *info)
         .commit_id = volume->commit_id,
         .lowest_barrier = barriers_lowest(&volume->barriers),
         .last_pause_ns = volume->last_pause_ns,
+        .intent_bytes = intent.bytes,
+        .power_loss_limit = intent.limit,
+        .power_loss_allowance = intent.allowance,
+        .intent_waits = intent.waits,
+        .intent_wait_ns = intent.wait_ns,
     };
-    uint64_t intent_blocks = tracker_intent_blocks(&volume->tracker);
-    info->intent_bytes = intent_blocks > info->size >> volume->block_shift
-                             ? info->size
-                             : intent_blocks << volume->block_shift;
     gate_count(tracker_gate(&volume->tracker), &info->writes, &info->open_writes);
     cow_count(&volume->cow, &info->copied_bytes, &info->pool_bytes);
     name_copy(info->name, volume->name);

@@ -126,7 +126,6 @@ static int commit_open(cbt_volume *volume, const struct volume_record *record, b
         txn_check(&txn, array_reserve(&store->volumes, sizeof(void *), 1));
         catalog_unlock(store);
     }
-    intent_erase(&txn, volume->number);
     if (!volume_commit_record(volume, &txn, record) && is_new) {
         size_t index;
         catalog_lock(store);
@@ -364,6 +363,7 @@ static int remove_volume(cbt_volume *volume)
     cbt_store *store = volume->store;
     TRY(check_removable(volume));
     TRY(journal_fold(store->cow.journal));
+    TRY(intent_log_fold(store->track.log));
     pthread_mutex_lock(&store->relief);
     int rc = volume->visitors ? fail(CBT_E_BUSY, "it is being verified") : erase(volume);
     pthread_mutex_unlock(&store->relief);

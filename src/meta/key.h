@@ -7,6 +7,7 @@
 /* docs/formats.md gives each kind's parts and value. */
 enum record_kind {
     RECORD_AREA = 'A',
+    RECORD_INTENT_LOG = 'I',
     RECORD_JOURNAL = 'J',
     RECORD_COMMIT_LIMIT = 'N',
     RECORD_POOL = 'P',
@@ -16,12 +17,15 @@ enum record_kind {
     RECORD_ATTRIBUTE = 'a',
     RECORD_CHECKPOINT = 'c',
     RECORD_LINK = 'e',
+    RECORD_GRANT = 'g',
     RECORD_HISTORY = 'h',
-    RECORD_INTENT = 'i',
+    RECORD_REGIONS = 'i', /* only in format 1 */
     RECORD_HOLD = 'k',
     RECORD_LAYER = 'l',
     RECORD_LAYER_TILE = 'm',
     RECORD_HISTORY_NEXT = 'n',
+    RECORD_COVER = 'o',
+    RECORD_POWER_LOSS_LIMIT = 'p',
     RECORD_RELEASED_TILE = 'r',
     RECORD_TOMBSTONE = 't',
     RECORD_UNFINISHED = 'u',

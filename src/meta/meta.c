@@ -338,7 +338,7 @@ void txn_put(struct txn *txn, const struct key *key, const struct encoder *value
     put_bytes(&out, value->data, value->length);
     put_u32(&out, record_checksum(lmdb_key(key), value->data, value->length));
     txn->written += RECORD_COST + out.length;
-    if (key->data[4] == RECORD_LAYER_TILE || key->data[4] == RECORD_INTENT)
+    if (key->data[4] == RECORD_LAYER_TILE || key->data[4] == RECORD_COVER)
         atomic_fetch_add(&txn->meta->bitmap_bytes, out.length);
 }
 

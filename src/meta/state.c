@@ -36,9 +36,9 @@ int state_decode(const uint8_t bytes[STATE_SIZE], struct state_record *record)
     if (memcmp(get_span(&in, 8), MAGIC, 8) != 0 || !checksum_matches(bytes, STATE_SIZE))
         return fail(CBT_E_CORRUPT, "the file '" STATE_FILE "' is damaged");
     uint32_t format = get_u32(&in);
-    if (format != STORE_FORMAT)
+    if (!format || format > STORE_FORMAT)
         return fail(CBT_E_VERSION,
-                    "it has store format %u, and libcbt %s reads format %u; use a newer release",
+                    "it has store format %u, and libcbt %s reads up to %u; use a newer release",
                     format, cbt_version(), STORE_FORMAT);
     uint32_t flags = get_u32(&in);
     record->sealed = flags & FLAG_SEALED;
@@ -147,7 +147,7 @@ int state_open(int directory, struct events *events, struct state **state)
     struct state *made = malloc(sizeof *made);
     if (!made)
         return fail_memory();
-    /* A killed process may have left a record that it had not yet synced. */
+    /* The record may be of format 1, or one that a killed process had not yet synced. */
     *made = (struct state){.lock = PTHREAD_MUTEX_INITIALIZER,
                            .directory = directory,
                            .events = events,
@@ -237,6 +237,13 @@ int state_lose_intent(struct state *state, int cause)
         events_degraded(state->events, CBT_STATS_INTENT_LOST,
                         fail_within(cause, "a power loss would now cost a full backup"));
     return rc;
+}
+
+int state_doubt_intent(struct state *state)
+{
+    struct state_record record = begin_update(state);
+    record.intent_lost = true;
+    return finish_update(state, &record);
 }
 
 /* A failure leaves the flag set, which only errs towards reporting more. */

@@ -9,7 +9,7 @@
 
 #define STATE_FILE "state"
 #define STATE_SIZE 512
-#define STORE_FORMAT 1U
+#define STORE_FORMAT 2U
 
 struct state_record {
     cbt_guid store;
@@ -47,6 +47,9 @@ int state_seal(struct state *state, bool suspect);
 /* Counted: the flag is cleared when each loss has been taken back. */
 int state_lose_intent(struct state *state, int cause);
 void state_regain_intent(struct state *state);
+
+/* For recovery, when it finds that an earlier run's intent cannot be read. */
+int state_doubt_intent(struct state *state);
 
 /* Clears an earlier run's flag, once recovery has acted on it. */
 void state_recovered(struct state *state);

@@ -1,94 +1,135 @@
 /*
- * Intent: the coarse regions that writes may be in. A block reaches the device only when it is
- * durably covered by a region, or by its own bit in a layer.
+ * Intent: where a volume's writes may be. A block reaches the device only when the log durably
+ * covers it, by a unit or a grant, and stays covered until its own mark is durable. What is covered
+ * is what a power loss adds to a diff, so the cover has a budget.
  */
 #ifndef CBT_TRACK_INTENT_H
 #define CBT_TRACK_INTENT_H
 
-#include "bitmap/tile.h"
-#include "meta/meta.h"
-#include "meta/state.h"
+#include "bitmap/live_map.h"
+#include "track/cover.h"
+#include "track/env.h"
+#include "track/grants.h"
+#include "track/pressure.h"
 
-#include <pthread.h>
-#include <stdatomic.h>
+#define INTENT_STRETCHES 128U
 
-#define INTENT_REGIONS 8192U
-#define INTENT_WORDS (INTENT_REGIONS / 64)
-
-/* All but the first are covered. Ageing moves a region right, and a write moves it back to hot. */
-enum { REGION_UNCOVERED, REGION_HOT, REGION_COOL, REGION_COLD };
-
-struct intent {
-    /*
-     * Sequentially consistent, like the live map's bits. A writer marks its blocks and then looks
-     * at their region; settling uncovers a region and then reads its marks. So either the mark is
-     * persisted, or the writer covers the region again. A region is covered only after its commit.
-     */
-    _Atomic uint8_t regions[INTENT_REGIONS];
-    _Atomic unsigned shift; /* blocks to regions; changes only at a drained gate */
-
-    pthread_mutex_t lock; /* guards the rest, and is never held across I/O */
-    pthread_cond_t idle;
-    bool busy;    /* someone is committing the record; held across the metadata's write lock */
-    bool durable; /* if not, regions are only noted, for when they will have to be */
-    bool lost;    /* the state file stands in for the record */
-    uint32_t count;
-    uint64_t wanted[INTENT_WORDS];
-    uint64_t burst; /* regions asked for lately */
-    uint64_t burst_time;
-    uint64_t commit_ns;
-
-    struct meta *meta;
-    struct state *state;
-    uint32_t volume;
+struct pending {
+    uint64_t sequence; /* that must be durable */
+    struct run range;
+    enum unit_state state; /* for units; UNIT_SHUT for a grant */
+    uint64_t layer;        /* of a grant; 0 once it is withdrawn */
 };
 
-void intent_init(struct intent *intent, struct meta *meta, struct state *state, uint32_t volume);
+struct intent {
+    atomic_bool enforced; /* if not, nobody can ask what is written now; set with no write open */
+    struct cover cover;
+
+    pthread_mutex_t lock; /* guards the rest, and is never held across I/O */
+    struct grants grants;
+    struct array pending;   /* what the log has, and has not yet synced */
+    uint64_t pending_units; /* in those */
+    struct run granted;     /* holds every grant that is not revoked */
+    bool used;              /* the log has entries since the last reset */
+
+    uint64_t blocks;
+    uint64_t limit;  /* bytes, or 0 for the usual allowance */
+    uint64_t budget; /* units */
+    struct pressure pressure;
+    bool widened;
+    uint64_t aged_at;
+    uint32_t ticks;
+    uint64_t spared[INTENT_STRETCHES / 64]; /* parts of a wide cover that settling leaves alone */
+    uint64_t waits;
+    uint64_t wait_ns;
+
+    struct track_env *env;
+    uint32_t volume;
+    unsigned block_shift;
+};
+
+/* The maps that may hold marks which no layer has. */
+struct intent_maps {
+    struct live_map *active;
+    struct live_map *sealed; /* or NULL */
+};
+
+void intent_init(struct intent *intent, struct track_env *env, uint32_t volume,
+                 unsigned block_shift);
 void intent_destroy(struct intent *intent);
+
+static inline bool intent_is_enforced(const struct intent *intent)
+{
+    return atomic_load_explicit(&intent->enforced, memory_order_relaxed);
+}
+
+static inline void intent_enforce(struct intent *intent, bool enforced)
+{
+    atomic_store(&intent->enforced, enforced);
+}
 
 /* The usual write's test. It may say no for a range that is covered. */
 static inline bool intent_is_hot(const struct intent *intent, uint64_t first, uint64_t last)
 {
-    unsigned shift = atomic_load_explicit(&intent->shift, memory_order_relaxed);
-    return first >> shift == last >> shift &&
-           atomic_load(&intent->regions[first >> shift]) == REGION_HOT;
+    return !intent_is_enforced(intent) || cover_is_hot(&intent->cover, first, last);
 }
 
-/* True if the range is covered. If not, the next commit will cover it. Never waits for I/O. */
-bool intent_request(struct intent *intent, struct run blocks);
+/* Inside the gate: whether the blocks are covered. Never waits for I/O. */
+bool intent_is_ready(struct intent *intent, uint64_t layer, struct run blocks);
 
-/* Covers the range, sharing a commit with whoever else is waiting. */
-int intent_cover(struct intent *intent, struct run blocks);
+/* Inside the gate: covers the runs, sharing a sync with whoever else is waiting. */
+int intent_cover(struct intent *intent, const struct intent_maps *maps, const struct run *runs,
+                 size_t count);
 
-/* The rest are for one caller at a time. */
+struct intent_stats {
+    uint64_t bytes;
+    uint64_t limit;
+    uint64_t allowance;
+    uint64_t waits;
+    uint64_t wait_ns;
+    bool widened;
+};
 
-/* Turning it on commits what is covered now, so that no writer there has to wait. */
-int intent_set_durable(struct intent *intent, bool durable);
+/* For a volume of `size` bytes, open or not. Never waits for I/O. */
+struct intent_stats intent_get_stats(struct intent *intent, uint64_t size);
 
-/* For when nothing is covered, and there is no record. */
-void intent_assume_durable(struct intent *intent, bool durable);
+/* The next four are for one caller at a time. */
 
-/* With no write open: drops the record in `txn`, and after its commit forgets all regions. */
-void intent_erase(struct txn *txn, uint32_t volume);
+/* With no write open: makes room for a size, and forgets all cover once every mark is saved. */
+int intent_reserve(struct intent *intent, uint64_t blocks);
 void intent_reset(struct intent *intent, uint64_t blocks);
 
-/* Uncovers everything, for when the record's fate is unknown and no commit can follow. */
-void intent_distrust(struct intent *intent);
+/* The smallest limit for a volume of `size` bytes. */
+uint64_t intent_least_limit(const struct intent *intent, uint64_t size);
 
-/* Ages every covered region by one step or, with `fully`, makes it cold. */
-void intent_age(struct intent *intent, bool fully);
+/* A cover that is over it stops growing, and settling then shrinks it. */
+void intent_set_limit(struct intent *intent, uint64_t limit);
 
-/* Blocks that are covered. */
-uint64_t intent_blocks(struct intent *intent);
-bool intent_is_wide(struct intent *intent);
+/* The rest need the lock. */
 
-/* Saves the marks of some blocks. */
-typedef void (*intent_save_fn)(void *user, struct txn *txn, struct run blocks);
+static inline int intent_append(struct intent *intent, enum intent_kind kind, uint64_t scope,
+                                struct run run)
+{
+    struct intent_entry entry = {intent->volume, (uint8_t)kind, false, scope, run.start, run.end};
+    intent->used = true;
+    return intent_log_append(intent->env->log, &entry);
+}
 
-/* Retires cold regions until the transaction is large; sets *more if some remain. */
-int intent_settle(struct intent *intent, intent_save_fn save, void *user, bool *more);
+static inline struct run intent_blocks_of(const struct intent *intent, struct run units)
+{
+    unsigned shift = intent->cover.shift;
+    return (struct run){MIN(units.start << shift, intent->blocks),
+                        MIN(units.end << shift, intent->blocks)};
+}
 
-/* For recovery: adds the regions of the volume's record, if it has one, to a layer. */
-void intent_recover(struct txn *txn, uint32_t volume, uint64_t layer);
+static inline uint64_t intent_covered_blocks(const struct intent *intent)
+{
+    return intent_blocks_of(intent, (struct run){0, intent->cover.size}).end;
+}
+
+/* Opens what has become durable. */
+int intent_open_pending(struct intent *intent);
+bool intent_may_widen(const struct intent *intent, uint64_t now);
+void intent_set_widened(struct intent *intent, bool widened);
 
 #endif

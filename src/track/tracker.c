@@ -4,31 +4,50 @@
 #include "base/os.h"
 #include "track/layer.h"
 
-int tracker_init(struct tracker *tracker, const struct track_env *env, uint32_t volume)
+#define SETTLE_RUNS 512 /* in one step; each is a tile, or at most a stretch of the volume */
+
+int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume,
+                 unsigned block_shift)
 {
     *tracker =
         (struct tracker){.maps_lock = PTHREAD_MUTEX_INITIALIZER, .env = env, .volume = volume};
     TRY(gate_init(&tracker->gate, env->events));
-    intent_init(&tracker->intent, env->meta, env->state, volume);
+    intent_init(&tracker->intent, env, volume, block_shift);
     rwlock_init(&tracker->light_lock);
     return 0;
 }
 
-bool tracker_request_cover(struct tracker *tracker, struct run blocks)
+bool tracker_is_covered(struct tracker *tracker, struct run blocks)
 {
-    return intent_request(&tracker->intent, blocks);
+    return intent_is_ready(&tracker->intent, live_map_layer(tracker->active), blocks);
 }
 
-int tracker_cover(struct tracker *tracker, struct run blocks)
+/* No swap may come before the sealed one is released. */
+static struct intent_maps retain_sealed(struct tracker *tracker)
 {
-    return intent_cover(&tracker->intent, blocks);
+    pthread_mutex_lock(&tracker->maps_lock);
+    struct intent_maps maps = {tracker->active, live_map_retain(tracker->sealed)};
+    pthread_mutex_unlock(&tracker->maps_lock);
+    return maps;
+}
+
+int tracker_cover(struct tracker *tracker, const struct run *runs, size_t count)
+{
+    while (count && tracker_is_covered(tracker, *runs))
+        runs++, count--;
+    if (!count)
+        return 0;
+    struct intent_maps maps = retain_sealed(tracker);
+    int rc = intent_cover(&tracker->intent, &maps, runs, count);
+    live_map_release(maps.sealed);
+    return rc;
 }
 
 int tracker_mark(struct tracker *tracker, struct run blocks)
 {
     TRY(live_map_mark(tracker->active, blocks));
-    /* The region may have been settled since it was covered, without these marks. */
-    return intent_cover(&tracker->intent, blocks);
+    /* The unit may have retired since it was covered, without these marks. */
+    return tracker_cover(tracker, &blocks, 1);
 }
 
 bool tracker_has_marked(struct tracker *tracker, struct run blocks)
@@ -75,23 +94,21 @@ int tracker_mark_set(struct tracker *tracker, const struct block_set *set, uint3
     return txn_finish(&txn);
 }
 
-int tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_cut)
+void tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_cut)
 {
-    TRY(intent_set_durable(&tracker->intent, durable));
-    tracker->keep_active = durable && (tracker->keep_active || !from_next_cut);
+    if (!durable || !from_next_cut)
+        intent_enforce(&tracker->intent, durable);
     tracker->keep_sealed &= durable;
     tracker->durable = durable;
-    return 0;
 }
 
 static void save_keys(struct tracker *tracker, struct txn *txn, struct live_map *map, uint32_t key,
-                      uint32_t end, bool may_yield)
+                      uint32_t end)
 {
     for (; txn_ok(txn) && (key = live_map_next(map, key)) < end; key++) {
         struct tile tile = {0};
         live_map_add_to(map, key, &tile);
-        if (may_yield)
-            txn_yield(txn);
+        txn_yield(txn);
         layer_add_tile(txn, tracker->volume, live_map_layer(map), key, &tile);
     }
 }
@@ -99,7 +116,7 @@ static void save_keys(struct tracker *tracker, struct txn *txn, struct live_map 
 void tracker_save_sealed(struct tracker *tracker, struct txn *txn)
 {
     if (tracker->sealed && tracker->keep_sealed)
-        save_keys(tracker, txn, tracker->sealed, 0, TILE_KEY_END, true);
+        save_keys(tracker, txn, tracker->sealed, 0, TILE_KEY_END);
 }
 
 static int add_map(struct block_set *set, struct live_map *map)
@@ -170,16 +187,20 @@ void tracker_swap(struct tracker *tracker)
     tracker->active = tracker->next;
     tracker->next = NULL;
     pthread_mutex_unlock(&tracker->maps_lock);
-    tracker->keep_sealed = tracker->keep_active;
-    tracker->keep_active = tracker->durable;
+    tracker->keep_sealed = intent_is_enforced(&tracker->intent);
+    intent_enforce(&tracker->intent, tracker->durable);
+}
+
+int tracker_reserve(struct tracker *tracker, uint64_t blocks)
+{
+    return intent_reserve(&tracker->intent, blocks);
 }
 
 void tracker_save_all(struct tracker *tracker, struct txn *txn)
 {
     tracker_save_sealed(tracker, txn);
-    if (tracker->active && tracker->keep_active)
-        save_keys(tracker, txn, tracker->active, 0, TILE_KEY_END, true);
-    intent_erase(txn, tracker->volume);
+    if (tracker->active && intent_is_enforced(&tracker->intent))
+        save_keys(tracker, txn, tracker->active, 0, TILE_KEY_END);
 }
 
 void tracker_saved_all(struct tracker *tracker, uint64_t blocks)
@@ -188,17 +209,11 @@ void tracker_saved_all(struct tracker *tracker, uint64_t blocks)
     intent_reset(&tracker->intent, blocks);
 }
 
-void tracker_save_failed(struct tracker *tracker)
-{
-    if (meta_get_stats(tracker->env->meta).broken)
-        intent_distrust(&tracker->intent);
-}
-
 int tracker_start(struct tracker *tracker, uint64_t blocks, uint64_t layer, bool durable)
 {
     TRY(tracker_prepare(tracker, blocks, layer));
+    TRY(intent_reserve(&tracker->intent, blocks));
     intent_reset(&tracker->intent, blocks);
-    intent_assume_durable(&tracker->intent, durable);
     tracker->durable = durable;
     tracker_swap(tracker);
     return 0;
@@ -220,7 +235,7 @@ void tracker_stop(struct tracker *tracker)
 
 void tracker_destroy(struct tracker *tracker)
 {
-    /* Not a stop: with marks unsaved, a loss of intent must stay on record. */
+    /* Not a stop: with marks unsaved, the cover must stay on record. */
     release_maps(tracker);
     pthread_rwlock_destroy(&tracker->light_lock);
     intent_destroy(&tracker->intent);
@@ -232,41 +247,86 @@ bool tracker_is_started(const struct tracker *tracker)
     return tracker->active != NULL;
 }
 
-void tracker_age(struct tracker *tracker, bool fully)
+bool tracker_age(struct tracker *tracker, enum ageing ageing)
 {
-    intent_age(&tracker->intent, fully);
+    if (ageing == AGE_TICK) {
+        uint64_t writes;
+        uint64_t open;
+        gate_count(&tracker->gate, &writes, &open);
+        ageing = writes == tracker->writes_at_tick && !open ? AGE_FULLY : ageing;
+        tracker->writes_at_tick = writes;
+    }
+    return settle_age(&tracker->intent, ageing) || tracker->sealed;
 }
 
-static void save_blocks(void *user, struct txn *txn, struct run blocks)
+static void save_blocks(struct tracker *tracker, struct txn *txn, struct run blocks)
 {
-    struct tracker *tracker = user;
-    if (!tracker->keep_active || blocks.start == blocks.end)
+    if (!intent_is_enforced(&tracker->intent))
         return;
     uint32_t first = (uint32_t)(blocks.start >> TILE_SHIFT);
     uint32_t last = (uint32_t)((blocks.end - 1) >> TILE_SHIFT);
-    save_keys(tracker, txn, tracker->active, first, last + 1, false);
+    save_keys(tracker, txn, tracker->active, first, last + 1);
     save_keys(tracker, txn, tracker->active, TILE_KEY_FULL + (first >> TILE_SHIFT),
-              TILE_KEY_FULL + (last >> TILE_SHIFT) + 1, false);
+              TILE_KEY_FULL + (last >> TILE_SHIFT) + 1);
+}
+
+static int settle_grants(struct tracker *tracker)
+{
+    struct withdrawal withdrawal = settle_withdraw_grants(&tracker->intent);
+    if (!withdrawal.blocks.end)
+        return 0;
+    struct txn txn;
+    txn_begin(tracker->env->meta, &txn);
+    save_blocks(tracker, &txn, withdrawal.blocks);
+    txn_check(&txn, settle_revoke_grants(&tracker->intent, withdrawal, !txn_finish(&txn)));
+    return txn.rc;
+}
+
+static int settle_units(struct tracker *tracker, bool *more)
+{
+    struct run cold = settle_next_cold(&tracker->intent, 0);
+    uint64_t end = 0;
+    if (!cold.end)
+        return 0;
+    struct txn txn;
+    txn_begin(tracker->env->meta, &txn);
+    for (unsigned runs = 0; cold.end && txn_ok(&txn) && runs < SETTLE_RUNS; runs++) {
+        save_blocks(tracker, &txn, cold);
+        end = units_for(cold.end, TILE_SHIFT) << TILE_SHIFT;
+        cold = settle_next_cold(&tracker->intent, end);
+    }
+    TRY(txn_finish(&txn));
+    *more = cold.end != 0;
+    return settle_retire_cold(&tracker->intent, end);
 }
 
 int tracker_settle(struct tracker *tracker, bool *more)
 {
     *more = false;
     TRY(save_leftover(tracker));
-    return intent_settle(&tracker->intent, save_blocks, tracker, more);
+    TRY(settle_grants(tracker));
+    TRY(settle_units(tracker, more));
+    return *more ? 0
+                 : settle_finish(&tracker->intent, &(struct intent_maps){tracker->active, NULL},
+                                 more);
+}
+
+static int settle_fully(struct tracker *tracker)
+{
+    for (bool more = tracker_age(tracker, AGE_FULLY); more;)
+        TRY(tracker_settle(tracker, &more));
+    return 0;
 }
 
 void tracker_settle_if_quiet(struct tracker *tracker)
 {
-    if (live_map_next(tracker->active, 0) != TILE_KEY_END || !intent_is_wide(&tracker->intent))
-        return;
-    tracker_age(tracker, true);
-    /* A failure leaves the regions covered. */
-    for (bool more = true; more;)
-        tracker_settle(tracker, &more);
+    /* A failure leaves the units covered. */
+    if (live_map_next(tracker->active, 0) == TILE_KEY_END && settle_is_worthwhile(&tracker->intent))
+        settle_fully(tracker);
 }
 
-uint64_t tracker_intent_blocks(struct tracker *tracker)
+int tracker_set_limit(struct tracker *tracker, uint64_t limit)
 {
-    return intent_blocks(&tracker->intent);
+    intent_set_limit(&tracker->intent, limit);
+    return settle_is_urgent(&tracker->intent) ? settle_fully(tracker) : 0;
 }

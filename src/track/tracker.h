@@ -8,15 +8,7 @@
 #include "bitmap/block_set.h"
 #include "bitmap/live_map.h"
 #include "track/gate.h"
-#include "track/intent.h"
-
-/* What the trackers of a store share. */
-struct track_env {
-    struct meta *meta;
-    struct state *state;
-    struct arena *arena;
-    struct events *events;
-};
+#include "track/settle.h"
 
 /* Commit ids are 0 where there is no such checkpoint, or its changes are not known. */
 struct light_pair {
@@ -35,17 +27,18 @@ struct tracker {
     struct live_map *sealed;   /* cut off, and not yet persisted */
     struct live_map *next;     /* made ready for a cut */
     bool durable;              /* whether changes are persisted at all */
-    bool keep_active;          /* false while the map predates everything that a diff can read */
-    bool keep_sealed;
+    bool keep_sealed;          /* false if it predates everything that a diff can read */
+    uint64_t writes_at_tick;
 
     pthread_rwlock_t light_lock; /* taken before maps_lock; writers never take it */
     struct light_pair light;
 
-    const struct track_env *env;
+    struct track_env *env;
     uint32_t volume;
 };
 
-int tracker_init(struct tracker *tracker, const struct track_env *env, uint32_t volume);
+int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume,
+                 unsigned block_shift);
 void tracker_destroy(struct tracker *tracker);
 
 static inline struct gate *tracker_gate(struct tracker *tracker)
@@ -56,7 +49,7 @@ static inline struct gate *tracker_gate(struct tracker *tracker)
 enum mark_result {
     MARK_DONE,     /* marked and covered */
     MARK_NOT_DONE, /* nothing has changed */
-    MARK_UNCOVERED /* newly marked, but the region has aged meanwhile */
+    MARK_UNCOVERED /* newly marked, but the unit has aged meanwhile */
 };
 
 /* The usual write, inside the gate. Without `may_mark`, only for blocks that were marked before. */
@@ -75,9 +68,9 @@ static ALWAYS_INLINE enum mark_result tracker_try_mark(struct tracker *tracker, 
     return intent_is_hot(&tracker->intent, first, last) ? MARK_DONE : MARK_UNCOVERED;
 }
 
-/* Any write, inside the gate: first cover it, by one of the first two, then mark it. */
-bool tracker_request_cover(struct tracker *tracker, struct run blocks);
-int tracker_cover(struct tracker *tracker, struct run blocks);
+/* Any write, inside the gate: see that it is covered, or cover it; then mark it. */
+bool tracker_is_covered(struct tracker *tracker, struct run blocks);
+int tracker_cover(struct tracker *tracker, const struct run *runs, size_t count);
 int tracker_mark(struct tracker *tracker, struct run blocks);
 
 /* True only if all were written since the last cut. */
@@ -86,11 +79,8 @@ bool tracker_has_marked(struct tracker *tracker, struct run blocks);
 /* Marks outside any write. It commits. */
 int tracker_mark_set(struct tracker *tracker, const struct block_set *set, uint32_t layer_flags);
 
-/*
- * With `from_next_cut`, the changes made so far are of no use to anyone. Turning it off never
- * fails.
- */
-int tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_cut);
+/* With `from_next_cut`, the changes made so far are of no use; without, no write may be open. */
+void tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_cut);
 
 /*
  * A cut: prepare; close and drain the gate; swap; open the gate; save into a transaction, which may
@@ -104,12 +94,12 @@ void tracker_save_sealed(struct tracker *tracker, struct txn *txn);
 void tracker_finish_cut(struct tracker *tracker);
 
 /*
- * With no write open: saves every mark and drops the intent, in a transaction that may yield. After
- * the commit, whatever its result, one of the next two must follow.
+ * With no write open: makes room for another size; saves every mark, in a transaction that may
+ * yield; and once that has committed, drops the cover.
  */
+int tracker_reserve(struct tracker *tracker, uint64_t blocks);
 void tracker_save_all(struct tracker *tracker, struct txn *txn);
 void tracker_saved_all(struct tracker *tracker, uint64_t blocks);
-void tracker_save_failed(struct tracker *tracker);
 
 /* Makes the first map of a volume that has been opened. */
 int tracker_start(struct tracker *tracker, uint64_t blocks, uint64_t layer, bool durable);
@@ -121,12 +111,14 @@ bool tracker_is_started(const struct tracker *tracker);
 void tracker_rotate_light(struct tracker *tracker, uint64_t commit_id);
 void tracker_forget_light(struct tracker *tracker);
 
-/* See intent_age() and intent_settle(). */
-void tracker_age(struct tracker *tracker, bool fully);
+/* Ages the cover, fully if a tick finds the volume idle. True if it should then be settled. */
+bool tracker_age(struct tracker *tracker, enum ageing ageing);
 int tracker_settle(struct tracker *tracker, bool *more);
 
-/* After a cut: drops wide intent at once if nothing was written since, as nobody will miss it. */
+/* After a cut: drops a large cover at once if nothing was written since, as nobody will miss it. */
 void tracker_settle_if_quiet(struct tracker *tracker);
-uint64_t tracker_intent_blocks(struct tracker *tracker);
+
+/* Sets the power-loss limit, 0 for none, and settles until it holds. */
+int tracker_set_limit(struct tracker *tracker, uint64_t limit);
 
 #endif

@@ -38,6 +38,11 @@ static const struct trial trials[] = {
      "2w r 2w M 2w d D M w", .config = {0}},
     {"the metadata stays broken", ALWAYS("meta.mdb", EIO), "c", "2w r 2w M 2w d D M 2w O",
      .config = {0}},
+    {"the intent log fails once", ONCE("intent", SIM_FAIL, EIO), "n", "6W M 3w n 3W O 2w",
+     .config = {0}},
+    {"a log write fails but arrives", ONCE("intent", SIM_FAIL_LATE, EIO), "n", "6W M 3w n 3W O 2w",
+     .config = {0}},
+    {"the intent log stays full", ALWAYS("intent", ENOSPC), "n", "4W M 2w O 3W", .config = {0}},
     {"the pool fails once", ONCE("pool", SIM_FAIL, EIO), "", EVERYTHING, .config = {0}},
     {"the pool stays full", ALWAYS("pool", ENOSPC), "r", "3w t 3w D M 3w O w", .config = {0}},
     {"an area fails once", ONCE("area.bin", SIM_FAIL_LATE, EIO), "c", "A 3w c 3w D M 2w O w",
@@ -128,6 +133,12 @@ static int fail_next(struct world *world, const char *suffix, unsigned kinds, ui
         (struct sim_fault){.action = SIM_FAIL, .kinds = kinds, .suffix = suffix, .count = count});
 }
 
+static void fail_log_and_metadata(struct world *world)
+{
+    fail_next(world, "intent", 0, SIM_FOREVER);
+    fail_next(world, "meta.mdb", 0, SIM_FOREVER);
+}
+
 static void finish_with_cuts(struct world *world, uint64_t from)
 {
     if (test_stride() > 1)
@@ -192,7 +203,7 @@ static void losses_go_to_the_state_file_when_nothing_commits(void **state)
     (void)state;
     struct world *world = recorded_world("c M");
     uint64_t from = sim_position(world->sim);
-    fail_next(world, "meta.mdb", 0, SIM_FOREVER);
+    fail_log_and_metadata(world);
     fail_next(world, "pool", 0, SIM_FOREVER);
     script_run(world, "5W");
     require(world_stats(world).flags & CBT_STATS_INTENT_LOST);
@@ -208,7 +219,7 @@ static void a_write_fails_only_if_its_loss_cannot_be_recorded(void **state)
         struct world *world = recorded_world(scripts[i]);
         uint64_t from = sim_position(world->sim);
         world->writes_may_fail = true;
-        fail_next(world, "meta.mdb", 0, SIM_FOREVER);
+        fail_log_and_metadata(world);
         fail_next(world, "pool", 0, SIM_FOREVER);
         fail_next(world, "state", SIM_SYNC, SIM_FOREVER);
         script_run(world, "6W");
@@ -223,7 +234,7 @@ static void a_nowait_write_hears_of_that_failure_and_does_not_spin(void **state)
     struct world *world = recorded_world("n M");
     uint64_t from = sim_position(world->sim);
     cbt_ticket ticket;
-    fail_next(world, "meta.mdb", 0, SIM_FOREVER);
+    fail_log_and_metadata(world);
     fail_next(world, "state", SIM_SYNC, SIM_FOREVER);
     assert_code(CBT_E_AGAIN, cbt_write_begin(world->volumes[0], 1, 0, CBT_NOWAIT, &ticket));
     cbt_store_maintain(world->store, 0, NULL);
@@ -255,8 +266,10 @@ static void intent_returns_when_the_metadata_does(void **state)
     (void)state;
     struct world *world = recorded_world("n M");
     uint64_t from = sim_position(world->sim);
+    fail_next(world, "intent", SIM_SYNC, SIM_FOREVER);
     int fault = fail_next(world, "meta.mdb", SIM_SYNC, SIM_FOREVER);
     script_run(world, "4W");
+    require(world_stats(world).flags & CBT_STATS_INTENT_LOST);
     sim_disarm(world->sim, fault);
     script_run(world, "W M 3W M");
     require(!(world_stats(world).flags & CBT_STATS_INTENT_LOST));
@@ -267,7 +280,7 @@ static void intent_returns_when_the_metadata_does(void **state)
 static void short_transfers_and_eintr_change_nothing(void **state)
 {
     (void)state;
-    static const char *const files[] = {".img", "pool", "state", "area.bin"};
+    static const char *const files[] = {".img", "pool", "state", "intent", "area.bin"};
     struct world *world = world_new(&(struct config){.chunk_size = 4096}, test_seed());
     int faults[COUNT_OF(files)];
     world_record(world);

@@ -162,7 +162,7 @@ static void a_newer_format_is_refused_by_name_and_left_alone(void **state)
 
     const cbt_store_options create = {sizeof create, CBT_STORE_CREATE, .runtime_dir = f->dir};
     assert_code(CBT_E_VERSION, cbt_store_open(f->path, &create, &f->store));
-    assert_message("store format 2");
+    assert_message("store format 3");
     assert_code(CBT_E_VERSION, cbt_store_rebuild(f->path));
     run((const char *[]){"diff", "-r", f->path, copy, NULL});
     free(f);
