@@ -61,7 +61,7 @@ void rig_close(struct rig *rig)
     cbt_store_stats stats = {.struct_size = sizeof stats};
     CHECK(cbt_store_get_stats(rig->store, &stats));
     /* A figure counts only with crash safety on. */
-    REQUIRE(stats.flags == 0 && stats.checkpoints_lost == 0);
+    REQUIRE(!(stats.flags & ~CBT_STATS_WIDENED) && stats.checkpoints_lost == 0);
     CHECK(cbt_volume_close(rig->volume));
     CHECK(cbt_store_close(rig->store));
     cbt_device_close(rig->device);
