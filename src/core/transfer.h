@@ -24,9 +24,6 @@ int bookmark_create(cbt_volume *volume, const char *id, const cbt_guid *guid, co
 int transfer_claim(cbt_volume *volume);
 void transfer_unclaim(cbt_volume *volume);
 
-/* Keeps the checkpoint that an unfinished receive can go back to. */
-#define RECEIVE_HOLD CBT_RESERVED_PREFIX "receive"
-
 #define TRANSFER_STATE_MAX 2048
 
 /* The durable mark of an unfinished volume, with whatever its owner needs to resume. */

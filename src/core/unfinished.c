@@ -171,26 +171,3 @@ int transfer_declare_empty(cbt_volume *volume, bool empty)
     control_enter(volume->store);
     return control_leave(volume->store, volume_result(volume, declare_empty(volume, empty)));
 }
-
-static int release_origin(void *user, const cbt_hold_info *hold)
-{
-    bool ours = strcmp(hold->name, RECEIVE_HOLD) == 0;
-    return ours ? cbt_hold_release(user, hold->id, NULL, hold->name) : 0;
-}
-
-int cbt_volume_accept_unfinished(cbt_volume *volume)
-{
-    TRY(transfer_claim(volume));
-    control_enter(volume->store);
-    int rc = 0;
-    /* Its checkpoints lack the changes that were not imported yet. */
-    if (volume->unfinished == CBT_UNFINISHED_IMPORT)
-        rc = volume_result(volume, fail(CBT_E_UNFINISHED, "run its import again"));
-    else if (volume->unfinished)
-        rc = unfinished_set(&(struct member){volume, NULL}, 1, NULL);
-    control_leave(volume->store, rc);
-    if (!rc)
-        rc = cbt_hold_list(volume, release_origin, volume);
-    transfer_unclaim(volume);
-    return rc;
-}

@@ -143,3 +143,19 @@ int cbt_receive_abandon(cbt_volume *volume, cbt_progress_fn progress, void *user
                                                       : intake_abandon(volume, progress, user);
     return rc ? fail_within(rc, "cannot abandon the receive into '%s'", volume_name(volume)) : 0;
 }
+
+int cbt_volume_accept_unfinished(cbt_volume *volume)
+{
+    cbt_volume_info info;
+    TRY(transfer_claim(volume));
+    int rc = inventory_volume(volume, &info);
+    /* Its checkpoints lack the changes that were not imported yet. */
+    if (!rc && info.unfinished == CBT_UNFINISHED_IMPORT)
+        rc = fail(CBT_E_UNFINISHED, "volume '%s': run its import again", info.name);
+    else if (!rc && info.unfinished)
+        rc = transfer_set_state(volume, &(struct transfer_state){0});
+    if (!rc)
+        rc = inventory_release(volume, (struct hold_sweep){.name = RECEIVE_HOLD});
+    transfer_unclaim(volume);
+    return rc;
+}

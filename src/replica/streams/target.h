@@ -5,6 +5,8 @@
 #include "replica/streams/inventory.h"
 #include "replica/streams/stream.h"
 
+/* Keeps the checkpoint that an unfinished receive can go back to. */
+#define RECEIVE_HOLD CBT_RESERVED_PREFIX "receive"
 /* Marks where a damaged checkpoint stood while it is being replaced. */
 #define REPAIR_BOOKMARK CBT_RESERVED_PREFIX "repair"
 
