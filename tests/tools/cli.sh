@@ -25,11 +25,11 @@ test_wrong_usage_gives_2_before_any_store_is_opened() {
 }
 
 test_every_command_has_help_and_is_in_the_manual() {
-    local command commands page=$build/examples/cbtctl/cbtctl.1
+    local command commands page=$tools/cbtctl/cbtctl.1
     mapfile -t commands < <(cbtctl --help | awk '/^  [a-z]/ {print $1}')
     ((${#commands[@]} > 40))
     groff -man -ww -Tascii -P-cbou "$page" >manual 2>warnings
-    groff -man -ww -z "$sources/examples/nbdkit/nbdkit-cbt-plugin.1" 2>>warnings
+    groff -man -ww -z "$sources/tools/nbdkit/nbdkit-cbt-plugin.1" 2>>warnings
     same '' "$(cat warnings)"
     for command in "${commands[@]}"; do
         cbtctl "$command" --help >text

@@ -8,8 +8,10 @@ build=$(realpath "${1:?usage: $0 BUILD_FOLDER [TEST]...}")
 chosen=("${@:2}")
 # shellcheck disable=SC2034 # for the scripts that source this one
 sources=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
-plugin=$build/examples/nbdkit/nbdkit-cbt-plugin.so
-PATH=$build/examples/cbtctl:$PATH:/usr/sbin:/sbin
+tools=$build/tools
+[[ -d $tools ]] || tools=$build/examples # a build of release 1.0
+plugin=$tools/nbdkit/nbdkit-cbt-plugin.so
+PATH=$tools/cbtctl:$PATH:/usr/sbin:/sbin
 seed=${CBT_TEST_SEED:-1}
 export LC_ALL=C
 

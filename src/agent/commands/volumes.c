@@ -1,0 +1,219 @@
+/* Commands on an existing volume and its disk. */
+#include "agent/commands/commands.h"
+
+#include "agent/host/image.h"
+
+#include <string.h>
+
+struct reopening {
+    struct job *job;
+    uint32_t flags;
+    const char *moved_to;
+};
+
+#define OPTION_RAW                                                                                 \
+    {                                                                                              \
+        "raw", NULL, "The image is raw, although it starts like a qcow2 or VMDK file."             \
+    }
+
+/* Without a stamp and a size to go by, an image that was converted would be taken for the disk. */
+static int check_raw(const struct reopening *how)
+{
+    cbt_storage_info known;
+    cbt_device *image = NULL;
+    int rc = disk_describe(how->job->host, how->job->operands[0], &known);
+    const char *path = how->moved_to ? how->moved_to : known.image;
+    if (rc || !*path || job_option(how->job, "raw") || (known.kind && !how->flags) ||
+        cbt_device_open_file(path, CBT_FILE_READ_ONLY | CBT_FILE_NO_LOCK, &image))
+        return rc;
+    rc = image_check_raw(image, path);
+    cbt_device_close(image);
+    return rc;
+}
+
+static int reopen(void *user, struct disk *disk)
+{
+    const struct reopening *how = user;
+    int rc = check_raw(how);
+    return rc ? rc
+              : disk_open(how->job->host, how->job->operands[0], how->flags, how->moved_to, disk);
+}
+
+static int check_relocate(const struct job *job)
+{
+    bool both = job_option(job, "trust") && job_option(job, "reset");
+    return both ? fail(CBT_E_INVALID, "give --trust or --reset, not both") : 0;
+}
+
+/* Opens the disk with `flags` if its stamp is what keeps it closed, and says if that was so. */
+static int override_stamp(struct job *job, uint32_t flags, bool *overridden)
+{
+    struct volume *volume = NULL;
+    int rc = volume_acquire(job->host, job->operands[0], USE_DISK, &volume);
+    volume_release(volume, USE_DISK);
+    *overridden = rc == CBT_E_STAMP;
+    if (!*overridden)
+        return rc;
+    return volume_change(job->host, job->operands[0], reopen,
+                         &(struct reopening){job, flags, NULL});
+}
+
+static int run_trust(struct job *job)
+{
+    bool overridden;
+    return override_stamp(job, CBT_VOLUME_TRUST_DISK, &overridden);
+}
+
+static int run_reset(struct job *job)
+{
+    bool done;
+    struct volume *volume = NULL;
+    int rc = override_stamp(job, CBT_VOLUME_RESET, &done);
+    if (!rc && !done)
+        rc = volume_acquire(job->host, job->operands[0], USE_DISK, &volume);
+    if (volume)
+        rc = cbt_volume_reset(volume_handle(volume));
+    volume_release(volume, USE_DISK);
+    return rc;
+}
+
+static int run_relocate(struct job *job)
+{
+    char path[PATH_MAX];
+    struct reopening how = {job, 0, path};
+    /* A block device has no stamp to ask for a reset, so --reset is done in any case. */
+    if (job_option(job, "trust") || job_option(job, "reset"))
+        how.flags = job_option(job, "trust") ? CBT_VOLUME_TRUST_DISK : CBT_VOLUME_RESET;
+    int rc = job_path(job, job->operands[1], path);
+    if (!rc)
+        rc = image_check_unused(job->host, path, job->operands[0], NULL);
+    if (!rc)
+        rc = volume_change(job->host, job->operands[0], reopen, &how);
+    return rc || !job_option(job, "reset") ? rc : run_reset(job);
+}
+
+static int forget(void *user, struct disk *disk)
+{
+    (void)disk;
+    struct job *job = user;
+    return disk_remove(job->host, job->operands[0]);
+}
+
+static int check_nothing_is_lost(struct job *job, const char *name)
+{
+    cbt_volume_info info;
+    cbt_storage_info disk;
+    int rc = volume_find(job->host, name, &info);
+    if (rc)
+        return rc == CBT_E_NOT_FOUND ? 0 : rc;
+    rc = disk_describe(job->host, name, &disk);
+    bool in_objects = disk.kind == CBT_STORAGE_DEDUP || disk.kind == CBT_STORAGE_PLAIN;
+    if (!rc && (in_objects || info.checkpoints))
+        return fail(CBT_E_BUSY, "removing volume '%s' deletes its %s: pass --force to do so", name,
+                    in_objects ? "contents" : "checkpoints");
+    return rc;
+}
+
+static int run_remove(struct job *job)
+{
+    if (job_realm(job))
+        return cbt_realm_remove(job->store, job_realm(job));
+    cbt_volume_info info;
+    if (volume_find(job->host, job->operands[0], &info) == CBT_E_NOT_FOUND)
+        job_note_no_effect(job);
+    int rc = job_option(job, "force") ? 0 : check_nothing_is_lost(job, job->operands[0]);
+    return rc ? rc : volume_change(job->host, job->operands[0], forget, job);
+}
+
+static int run_resize(struct job *job)
+{
+    char lost[SIZE_TEXT];
+    uint64_t size = job_size(job->operands[1]);
+    cbt_volume_info before = {.struct_size = sizeof before};
+    int rc = cbt_volume_get_info(job->handle, &before);
+    char wanted[SIZE_TEXT], now[SIZE_TEXT];
+    /* A size that was copied from a report has lost its last digits. The disk must not. */
+    if (!rc && size < before.size && job_size_is_rounded(job->operands[1]) &&
+        !strcmp(size_format(size, wanted), size_format(before.size, now))) {
+        job_note(job, "the disk has %s already; to cut a little off, give the size in bytes", now);
+        return 0;
+    }
+    if (!rc)
+        rc = cbt_volume_resize(job->handle, size);
+    if (!rc && size < before.size)
+        job_note(job, "the last %s of the disk were cut off",
+                 size_format(before.size - size, lost));
+    if (!rc && volume_clients(job->volume))
+        job_note(job, "NBD clients see the new size when they next connect");
+    return rc;
+}
+
+static int run_mark(struct job *job)
+{
+    cbt_extent extent = {job_size(job->operands[1]), job_size(job->operands[2])};
+    return cbt_changed_mark(job->handle, &extent, 1);
+}
+
+static int run_accept(struct job *job)
+{
+    return cbt_volume_accept_unfinished(job->handle);
+}
+
+const struct command volume_commands[] = {
+    {.name = "remove",
+     .operands = "VOL|/REALM",
+     .summary = "Forget a volume, or an empty realm.",
+     .details = "An image is left as it is. A volume on object storage loses its contents, and "
+                "'gc' gives that space back. An unknown name succeeds.",
+     .options = OPTIONS({"force", NULL, "Also if checkpoints or contents are lost."}),
+     .flags = FREES_SPACE,
+     .run = run_remove},
+    {.name = "resize",
+     .operands = "VOL SIZE",
+     .summary = "Grow or shrink a volume and its image.",
+     .details = "The range gained or lost counts as changed. Shrinking cuts off the end of the "
+                "live disk; checkpoints keep their own size and data. Grow a block device first.",
+     .flags = OPENS_VOLUME,
+     .use = USE_DISK,
+     .run = run_resize},
+    {.name = "relocate",
+     .operands = "VOL IMAGE",
+     .summary = "Point a volume at its image's new path.",
+     .details = "A file that was renamed, or copied with its modification time, needs no option. "
+                "The volume must have no NBD clients.",
+     .options = OPTIONS({"trust", NULL, "Its modification time differs, but not its contents."},
+                        {"reset", NULL, "Its contents may differ: also do 'reset'."}, OPTION_RAW),
+     .flags = FREES_SPACE,
+     .check = check_relocate,
+     .run = run_relocate},
+    {.name = "trust",
+     .operands = "VOL",
+     .summary = "Accept an image that was touched but not written.",
+     .details = "Use it only if the contents are certainly as they were: otherwise incremental "
+                "backups will be wrong, and nothing will say so. If in doubt, use 'reset'.",
+     .options = OPTIONS(OPTION_RAW),
+     .run = run_trust},
+    {.name = "reset",
+     .operands = "VOL",
+     .summary = "Restart tracking after the image was written behind the store's back.",
+     .details = "Every diff across this moment is the whole disk, so the next backup is full. "
+                "The checkpoints of an image lose their data, held or not.",
+     .options = OPTIONS(OPTION_RAW),
+     .flags = FREES_SPACE,
+     .run = run_reset},
+    {.name = "mark",
+     .operands = "VOL OFFSET LENGTH",
+     .summary = "Count a range as changed.",
+     .details = "The next incremental backup copies it again. Nothing is written or preserved.",
+     .flags = OPENS_VOLUME,
+     .use = USE_DISK,
+     .run = run_mark},
+    {.name = "accept",
+     .operands = "VOL",
+     .summary = "Take a half-written disk as it is.",
+     .details = "The last resort for a rollback or receive that cannot be finished. The volume "
+                "can be served again and its tracking is right, but its contents are a mixture.",
+     .flags = OPENS_VOLUME,
+     .run = run_accept},
+    {0},
+};

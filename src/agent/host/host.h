@@ -1,0 +1,56 @@
+/*
+ * A host is an open store with the devices that belong to it. The plugin has one for as long as it
+ * runs, and cbtctl has one for a command on an idle store.
+ */
+#ifndef CBT_AGENT_HOST_H
+#define CBT_AGENT_HOST_H
+
+#include "agent/host/text.h"
+
+#include <libcbt/storage.h>
+#include <limits.h>
+
+struct host;
+
+/* A symbolic link in the store, so that everyone who opens it looks for live maps in one place. */
+#define RUNTIME_LINK "runtime"
+
+/* Directories in the store: libcbt-storage's, and that of the replicas that 'serve' adds. */
+#define STORAGE_DIRECTORY "storage"
+#define IMAGES_DIRECTORY "images"
+
+/* Reports what no caller is waiting to hear. The message has not been escaped. */
+typedef void (*host_log_fn)(const char *message);
+
+/*
+ * Opens the store, as its owner (see owner.h), and attaches its areas. Volumes open when they are
+ * first acquired.
+ */
+int host_open(const char *path, host_log_fn log, struct host **opened);
+
+/* Nothing may be acquired. */
+int host_close(struct host *host);
+
+/* Logs the events that are queued. */
+void host_log_events(struct host *host);
+PRINTF_LIKE(2) void host_log(struct host *host, const char *format, ...);
+
+cbt_store *host_store(struct host *host);
+cbt_storage *host_storage(struct host *host);
+const char *host_path(struct host *host);
+bool host_contains(struct host *host, const char *path);
+struct volume_table *host_volumes(struct host *host);
+
+/* How the store was recovered. The plugin carries this over from its trial opening. */
+uint32_t host_recovery(struct host *host);
+void host_set_recovery(struct host *host, uint32_t recovery);
+
+enum { ATTRIBUTE_SIZE = PATH_MAX + 64 };
+
+/* A text attribute to free, or NULL if there is none. */
+int attribute_read(struct host *host, const char *volume, const char *key, char **text);
+
+/* NULL removes it. */
+int attribute_write(struct host *host, const char *volume, const char *key, const char *text);
+
+#endif

@@ -1,0 +1,32 @@
+/* Image files: making them, and checking one that is to be a volume's or a pool area. */
+#ifndef CBT_AGENT_IMAGE_H
+#define CBT_AGENT_IMAGE_H
+
+#include "agent/host/host.h"
+
+/*
+ * Refuses a file that is mounted, is part of the store, or belongs to a volume other than `volume`
+ * or an area other than `area`. Either may be NULL.
+ */
+int image_check_unused(struct host *host, const char *path, const char *volume, const char *area);
+
+/* Opens and locks it, and says what to do if someone else has. */
+int image_open(const char *path, uint32_t flags, cbt_device **device);
+
+/* Refuses qcow2, VMDK and the like, whose offsets are not the guest's. */
+int image_check_raw(cbt_device *device, const char *path);
+
+/* Makes a sparse, owner-only file that did not exist. Durable. */
+int image_create(const char *path, uint64_t size);
+int sync_parent(const char *path);
+
+/* Reads what is allocated. Data goes to `copy`; without one, it is CBT_E_EXISTS. */
+struct image_scan {
+    cbt_device *device;
+    cbt_device *copy;
+    cbt_progress_fn progress;
+    void *user;
+};
+int image_scan(const struct image_scan *scan);
+
+#endif

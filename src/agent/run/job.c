@@ -1,0 +1,204 @@
+#include "agent/run/job.h"
+
+#include "agent/host/views.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+enum { PROGRESS_INTERVAL_MS = 100, NOTE_TIMEOUT_MS = 2000 };
+
+const char *job_realm(const struct job *job)
+{
+    return job->operands[0] && job->operands[0][0] == '/' ? job->operands[0] : NULL;
+}
+
+int job_path(const struct job *job, const char *given, char path[PATH_MAX])
+{
+    char joined[PATH_MAX], parent[PATH_MAX];
+    if (!*given)
+        return fail(CBT_E_INVALID, "a path is empty");
+    if (*given != '/' && !*job->directory)
+        return fail(CBT_E_INVALID, "the working directory is gone: give %s in full", given);
+    int length = snprintf(joined, PATH_MAX, "%s/%s", *given == '/' ? "/" : job->directory, given);
+    if (length < PATH_MAX) {
+        while (length > 2 && joined[length - 1] == '/')
+            joined[--length] = 0;
+        char *last = strrchr(joined, '/');
+        *last = 0;
+        if (!realpath(joined, parent))
+            return fail_errno("%s", given);
+        length = snprintf(path, PATH_MAX, "%s/%s", parent[1] ? parent : "", last + 1);
+    }
+    return length < PATH_MAX ? 0 : fail(CBT_E_LIMIT, "a path is over %d bytes", PATH_MAX - 1);
+}
+
+int job_check_cancelled(const struct job *job)
+{
+    struct pollfd cancel = {job->cancel, POLLIN, 0};
+    return poll(&cancel, 1, 0) > 0 ? fail(CBT_E_CANCELLED, "cancelled") : 0;
+}
+
+static void print_error(struct job *job, const char *text)
+{
+    /* A cancelled job still gets to say so, but cannot wait long for a reader. */
+    struct pollfd cancel = {job->cancel, POLLIN, 0};
+    if (poll(&cancel, 1, 0) > 0) {
+        job->errors.cancel = -1;
+        job->errors.timeout_ms = NOTE_TIMEOUT_MS;
+    }
+    channel_write(&job->errors, text, strlen(text));
+}
+
+void job_clear_progress(struct job *job)
+{
+    if (job->progress_ms)
+        print_error(job, "\r\033[K");
+    job->progress_ms = 0;
+}
+
+/* The library may hold a lock that clients need, so a stopped terminal must not make us wait. */
+static bool can_draw(const struct job *job)
+{
+    struct pollfd terminal = {job->errors.fd, POLLOUT, 0};
+    return job->on_terminal && poll(&terminal, 1, 0) > 0;
+}
+
+int job_progress(void *user, uint64_t done, uint64_t total)
+{
+    struct job *job = user;
+    int64_t now = monotonic_ms();
+    if (total && now - job->progress_ms >= PROGRESS_INTERVAL_MS && can_draw(job)) {
+        static const char bar[] = "##############################";
+        double share = done < total ? (double)done / (double)total : 1;
+        char line[96];
+        snprintf(line, sizeof line, "\r%s [%-30.*s] %3d%%", job->command->name, (int)(share * 30),
+                 bar, (int)(share * 100));
+        print_error(job, line);
+        job->progress_ms = now;
+    }
+    return job_check_cancelled(job);
+}
+
+void job_note(struct job *job, const char *format, ...)
+{
+    char text[MESSAGE_SIZE];
+    va_list args;
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    job_clear_progress(job);
+    char *escaped = text_escape(text);
+    char line[4 * MESSAGE_SIZE + 16];
+    snprintf(line, sizeof line, "cbtctl: %s\n", escaped ? escaped : "out of memory");
+    print_error(job, line);
+    free(escaped);
+}
+
+void job_note_no_effect(struct job *job)
+{
+    if (job->on_terminal)
+        job_note(job, "nothing to do: %s", cbt_error_message());
+}
+
+/* Draws nothing over progress, which shares the terminal. */
+static ssize_t write_output(void *cookie, const char *buffer, size_t length)
+{
+    struct job *job = cookie;
+    job_clear_progress(job);
+    return channel_write(&job->output, buffer, length) ? 0 : (ssize_t)length;
+}
+
+bool signal_is_crash(int number)
+{
+    return number == SIGSEGV || number == SIGBUS || number == SIGABRT || number == SIGFPE ||
+           number == SIGILL || number == SIGTRAP;
+}
+
+const char *error_advice(const struct command *command, int code)
+{
+    static const struct {
+        int code;
+        const char *command; /* NULL for any */
+        const char *advice;
+    } table[] = {
+        {CBT_E_CORRUPT, "verify",
+         "the disks themselves are not in the store; 'cbtctl rebuild' starts it afresh"},
+        {CBT_E_CORRUPT, NULL, "'cbtctl verify' checks the store; 'cbtctl rebuild' starts afresh"},
+        {CBT_E_VERSION, NULL, "use a newer cbtctl; nothing was changed"},
+        {CBT_E_HELD, NULL, "'cbtctl holds' lists holds, and 'cbtctl release' ends one"},
+        {CBT_E_DELETED, NULL, "choose another id, or free old ones with 'cbtctl prune-history'"},
+        {CBT_E_NO_DATA, NULL, "'cbtctl history' says when the data went; take a new checkpoint"},
+        {CBT_E_FROZEN, NULL, "'cbtctl drop-data' on its checkpoints lets it be written again"},
+        {CBT_E_NO_SPACE, "resize", "the size is unchanged: choose a smaller one"},
+        {CBT_E_NO_SPACE, NULL, "'cbtctl status' shows what pins space"},
+        {CBT_E_UNFINISHED, NULL,
+         "run the interrupted command again; 'cbtctl abandon' undoes a receive or import, and "
+         "'cbtctl accept' keeps the disk as it is"},
+        {CBT_E_DIVERGED, "verify-replica", "'cbtctl replicate --force --repair' mends both"},
+        {CBT_E_DIVERGED, NULL, "--force rolls the receiver back, which loses what it has written"},
+    };
+    for (size_t i = 0; i < COUNT(table); i++)
+        if (table[i].code == code &&
+            (!table[i].command || !strcmp(table[i].command, command->name)))
+            return table[i].advice;
+    return NULL;
+}
+
+static int run_command(struct job *job)
+{
+    const struct command *command = job->command;
+    job->store = job->host ? host_store(job->host) : NULL;
+    if ((command->flags & OPENS_VOLUME) && job->operands[0] && !job_realm(job)) {
+        int rc = volume_acquire(job->host, job->operands[0], command->use, &job->volume);
+        if (rc)
+            return rc;
+        job->handle = volume_handle(job->volume);
+    }
+    struct failure failure = {0};
+    failure_note(&failure, command->run(job));
+    if (job->host && (command->flags & FREES_SPACE)) {
+        views_sweep(job->host);
+        /* An idle store has no background in which to do this later. */
+        if (!job->served && !failure.code && cbt_store_maintain(job->store, CBT_MAINTAIN_ALL, NULL))
+            job_note(job, "done, but space was not freed: %s", cbt_error_message());
+    }
+    volume_release(job->volume, command->use);
+    return failure_return(&failure);
+}
+
+static void report_failure(struct job *job, const struct failure *failure)
+{
+    job_note(job, "%s", failure->message);
+    const char *advice = error_advice(job->command, failure->code);
+    if (failure->code == CBT_E_NOT_FOUND && job->host && !strstr(failure->message, "cbtctl") &&
+        (job->command->flags & OPENS_VOLUME))
+        advice = job->volume ? "'cbtctl list STORE VOL' shows the volume's checkpoints"
+                             : "'cbtctl list STORE' shows the volumes and their realms";
+    if (advice)
+        job_note(job, "%s", advice);
+}
+
+int job_run(struct job *job)
+{
+    struct failure failure = {0};
+    channel_open(&job->output, job->fds[FD_OUT], true, job->cancel);
+    channel_open(&job->errors, job->fds[FD_ERROR], true, job->cancel);
+    job->on_terminal = isatty(job->fds[FD_ERROR]);
+    job->out = fopencookie(job, "w", (cookie_io_functions_t){.write = write_output});
+    failure_note(&failure, job->out ? run_command(job) : fail_memory());
+    if (job->out)
+        fclose(job->out);
+    failure_note(&failure, failure_return(&job->output.failure));
+    job_clear_progress(job);
+    /* Whoever pipes a report into head(1) does not want to hear about it. */
+    bool reader_left = job->output.failure.code == CBT_E_TRANSPORT;
+    if (failure.code && (!reader_left || (job->command->flags & RUNS_LONG)))
+        report_failure(job, &failure);
+    channel_close(&job->output);
+    channel_close(&job->errors);
+    return failure.code ? EXIT_FAILURE : EXIT_SUCCESS;
+}

@@ -1,0 +1,90 @@
+/* One run of a command. It is the same in cbtctl and inside the plugin. */
+#ifndef CBT_AGENT_JOB_H
+#define CBT_AGENT_JOB_H
+
+#include "agent/run/channel.h"
+#include "agent/run/command.h"
+
+#include <limits.h>
+
+/* The caller's descriptors. The last two exist for a command with HAS_PEER. */
+enum { FD_IN, FD_OUT, FD_ERROR, FD_FROM_PEER, FD_TO_PEER, FD_COUNT };
+
+enum { RESPELLED_SIZE = 128 };
+
+struct job {
+    /* From command_parse(). */
+    const struct command *command;
+    const char *store_path;
+    const char *operands[OPERANDS_MAX + 1];
+    const char *values[OPTIONS_MAX];
+    bool wants_help;
+    char respelled[OPTIONS_MAX + OPERANDS_MAX][RESPELLED_SIZE];
+
+    /* From whoever runs it. */
+    const char *directory; /* the caller's working directory, or "" if it has none */
+    const char *ceph_conf; /* the caller's $CEPH_CONF, or "" */
+    int fds[FD_COUNT];
+    int cancel; /* readable once the job should stop */
+    struct host *host;
+    bool served; /* the host is another process's, and goes on after the job */
+
+    /* From job_run(). */
+    cbt_store *store;
+    struct volume *volume;
+    cbt_volume *handle;
+    FILE *out;
+    struct channel output, errors;
+    int64_t progress_ms; /* when progress was last drawn; 0 if it is not on the screen */
+    bool on_terminal;
+};
+
+/* Runs it, prints any error, and returns the exit status. */
+int job_run(struct job *job);
+
+/* An option's value, "" for a switch, or NULL if it was not given. */
+const char *job_option(const struct job *job, const char *name);
+
+/* These give 0 or NULL for what was not given. The parser has checked the values. */
+uint64_t job_size(const char *checked);
+bool job_size_is_rounded(const char *checked);                /* for an operand such as 2.3G */
+uint64_t job_number(const struct job *job, const char *name); /* a duration in whole seconds */
+/* It saturates. A factor of 1000 gives a duration's milliseconds. */
+uint32_t job_number32(const struct job *job, const char *name, uint32_t factor);
+int64_t job_time(const struct job *job, const char *name);
+uint32_t job_flag(const struct job *job, const char *name, uint32_t flag);
+uint32_t job_choice(const struct job *job, const char *name);
+const cbt_guid *job_guid(const struct job *job, cbt_guid *guid);
+
+/* For a command's `check`: fails unless the option has a value. */
+int job_require(const struct job *job, const char *name);
+
+/* For a command's `check`: fails unless exactly one of the two is given. */
+int job_require_one(const struct job *job, const char *one, const char *other);
+
+/* The first operand if it is a realm's path, or NULL. */
+const char *job_realm(const struct job *job);
+
+/* Makes a path absolute. Its last part stays as given: a link there is often the stable name. */
+int job_path(const struct job *job, const char *given, char path[PATH_MAX]);
+
+/* Fails with CBT_E_CANCELLED once the job should stop. */
+int job_check_cancelled(const struct job *job);
+
+/* A cbt_progress_fn for a job: it draws on a terminal, and cancels. */
+int job_progress(void *user, uint64_t done, uint64_t total);
+void job_clear_progress(struct job *job);
+
+/* A line on standard error. */
+PRINTF_LIKE(2) void job_note(struct job *job, const char *format, ...);
+
+/* Repeating a removal succeeds, but a person may have mistyped: shows them the thread's message. */
+void job_note_no_effect(struct job *job);
+
+/* Whether a process that died of this signal did so by itself. */
+bool signal_is_crash(int number);
+
+/* What to do about an error, or NULL if its message has to say that. */
+const char *error_advice(const struct command *command, int code);
+
+#endif

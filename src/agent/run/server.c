@@ -1,0 +1,278 @@
+#include "agent/run/control.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/eventfd.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+enum { BACKLOG = 128, ACCEPT_RETRY_MS = 100 };
+
+struct client {
+    struct client *next;
+    struct control *control;
+    pthread_t thread;
+    int socket;
+    bool finished; /* under the control's lock */
+    char request[CONTROL_REQUEST_MAX];
+    struct job job;
+};
+
+struct control {
+    struct host *host;
+    int directory, listener, wake, events;
+    pthread_t thread;
+    pthread_mutex_t lock;
+    bool stopping;          /* under the lock */
+    struct client *clients; /* the listening thread's alone, until that has been joined */
+};
+
+struct sockaddr_un control_address(int directory)
+{
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" CONTROL_SOCKET,
+             directory);
+    return address;
+}
+
+static void close_all(const int *fds, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (fds[i] >= 0)
+            close(fds[i]);
+}
+
+/* Returns the request's length, or 0 if it is not whole. */
+static size_t receive_request(struct client *client)
+{
+    union control_descriptors attached;
+    struct iovec vector = {client->request, sizeof client->request};
+    struct msghdr message = {.msg_iov = &vector,
+                             .msg_iovlen = 1,
+                             .msg_control = &attached,
+                             .msg_controllen = CMSG_LEN(sizeof client->job.fds)};
+    ssize_t length = TEMP_FAILURE_RETRY(recvmsg(client->socket, &message, MSG_CMSG_CLOEXEC));
+    struct cmsghdr *header = length >= 0 ? CMSG_FIRSTHDR(&message) : NULL;
+    if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS)
+        memcpy(client->job.fds, CMSG_DATA(header), header->cmsg_len - CMSG_LEN(0));
+    bool whole = length > 0 && !(message.msg_flags & (MSG_TRUNC | MSG_CTRUNC)) &&
+                 !client->request[length - 1] && client->job.fds[FD_ERROR] >= 0;
+    return whole ? (size_t)length : 0;
+}
+
+static int parse_request(struct client *client, size_t length)
+{
+    char *words[CONTROL_ARGUMENTS_MAX];
+    int count = 0;
+    for (size_t at = 0; at < length; at += strlen(client->request + at) + 1) {
+        if (count == (int)COUNT(words))
+            return CBT_E_INVALID;
+        words[count++] = client->request + at;
+    }
+    struct job *job = &client->job;
+    if (count < 4 || strcmp(words[0], CONTROL_PROTOCOL) || command_parse(job, count - 3, words + 3))
+        return CBT_E_INVALID;
+    job->directory = words[1];
+    job->ceph_conf = words[2];
+    bool lacks_peer = (job->command->flags & HAS_PEER) && job->fds[FD_TO_PEER] < 0;
+    return job->wants_help || lacks_peer || (job->command->flags & RUNS_ALONE) ? CBT_E_INVALID : 0;
+}
+
+static bool reply(const struct client *client, int value)
+{
+    char byte = (char)value;
+    return send(client->socket, &byte, 1, MSG_NOSIGNAL) == 1;
+}
+
+static void *serve_client(void *argument)
+{
+    struct client *client = argument;
+    struct control *control = client->control;
+    struct job *job = &client->job;
+    *job = (struct job){.fds = {-1, -1, -1, -1, -1},
+                        .cancel = client->socket,
+                        .host = control->host,
+                        .served = true};
+    size_t length = receive_request(client);
+    int status = EXIT_USAGE;
+    if (length && !parse_request(client, length) && reply(client, CONTROL_STARTED))
+        status = job_run(job);
+    close_all(job->fds, FD_COUNT);
+    if (length)
+        reply(client, status);
+    pthread_mutex_lock(&control->lock);
+    client->finished = true;
+    pthread_mutex_unlock(&control->lock);
+    eventfd_write(control->wake, 1);
+    return NULL;
+}
+
+static bool is_owner(int socket)
+{
+    struct ucred peer;
+    socklen_t length = sizeof peer;
+    return !getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &length) &&
+           (peer.uid == geteuid() || peer.uid == 0);
+}
+
+static void accept_client(struct control *control)
+{
+    int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
+    if (socket < 0) {
+        /* Out of descriptors, the listener stays readable. */
+        poll(NULL, 0, errno == EAGAIN ? 0 : ACCEPT_RETRY_MS);
+        return;
+    }
+    struct client *client = is_owner(socket) ? calloc(1, sizeof *client) : NULL;
+    if (client) {
+        client->control = control;
+        client->socket = socket;
+        client->next = control->clients;
+    }
+    if (client && !pthread_create(&client->thread, NULL, serve_client, client)) {
+        control->clients = client;
+        return;
+    }
+    free(client);
+    close(socket);
+}
+
+static void reap_clients(struct control *control, bool wait)
+{
+    for (struct client **link = &control->clients; *link;) {
+        struct client *client = *link;
+        pthread_mutex_lock(&control->lock);
+        bool finished = client->finished;
+        pthread_mutex_unlock(&control->lock);
+        if (!finished && !wait) {
+            link = &client->next;
+            continue;
+        }
+        pthread_join(client->thread, NULL);
+        *link = client->next;
+        close(client->socket);
+        free(client);
+    }
+}
+
+static bool is_stopping(struct control *control)
+{
+    pthread_mutex_lock(&control->lock);
+    bool stopping = control->stopping;
+    pthread_mutex_unlock(&control->lock);
+    return stopping;
+}
+
+/* Waits for something to do, and does it. False once `cancel` is readable. */
+static bool listen_once(struct control *control, int cancel)
+{
+    struct pollfd fds[] = {{control->wake, POLLIN, 0},
+                           {control->events, POLLIN, 0},
+                           {control->listener, POLLIN, 0},
+                           {cancel, POLLIN, 0}};
+    eventfd_t count;
+    if (poll(fds, COUNT(fds), -1) < 0)
+        return true;
+    if (fds[0].revents && !eventfd_read(control->wake, &count))
+        reap_clients(control, false);
+    if (fds[1].revents)
+        host_log_events(control->host);
+    if (fds[2].revents)
+        accept_client(control);
+    return !fds[3].revents;
+}
+
+static void *listen_for_clients(void *argument)
+{
+    struct control *control = argument;
+    while (!is_stopping(control))
+        listen_once(control, -1);
+    return NULL;
+}
+
+static int open_listener(struct control *control)
+{
+    const char *path = host_path(control->host);
+    control->directory = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    control->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    control->listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    struct sockaddr_un address = control_address(control->directory);
+    /* We own the store, so a socket that is there is a dead process's. bind() takes this mode. */
+    if (control->directory < 0 || control->wake < 0 || control->listener < 0 ||
+        (unlinkat(control->directory, CONTROL_SOCKET, 0) && errno != ENOENT) ||
+        fchmod(control->listener, S_IRUSR | S_IWUSR) ||
+        bind(control->listener, (struct sockaddr *)&address, sizeof address) ||
+        listen(control->listener, BACKLOG))
+        return fail_errno("cannot listen on %s/" CONTROL_SOCKET, path);
+    return 0;
+}
+
+static void control_free(struct control *control)
+{
+    close_all((int[]){control->directory, control->wake, control->listener}, 3);
+    pthread_mutex_destroy(&control->lock);
+    free(control);
+}
+
+int control_try(struct host *host)
+{
+    struct control control = {.host = host};
+    int rc = open_listener(&control);
+    if (!rc)
+        unlinkat(control.directory, CONTROL_SOCKET, 0);
+    close_all((int[]){control.directory, control.wake, control.listener}, 3);
+    return rc;
+}
+
+int control_start(struct host *host, struct control **started)
+{
+    struct control *control = calloc(1, sizeof *control);
+    if (!control)
+        return fail_memory();
+    control->host = host;
+    pthread_mutex_init(&control->lock, NULL);
+    int rc = open_listener(control);
+    if (!rc)
+        rc = cbt_event_get_fd(host_store(host), &control->events);
+    if (!rc && pthread_create(&control->thread, NULL, listen_for_clients, control))
+        rc = fail(CBT_E_NO_MEMORY, "cannot start a thread");
+    if (rc)
+        control_free(control);
+    else
+        *started = control;
+    return rc;
+}
+
+static void end_listening_thread(struct control *control)
+{
+    if (is_stopping(control))
+        return;
+    pthread_mutex_lock(&control->lock);
+    control->stopping = true;
+    pthread_mutex_unlock(&control->lock);
+    eventfd_write(control->wake, 1);
+    pthread_join(control->thread, NULL);
+}
+
+void control_outlast_clients(struct control *control, int cancel)
+{
+    end_listening_thread(control);
+    while (control->clients && listen_once(control, cancel))
+        continue;
+}
+
+void control_stop(struct control *control)
+{
+    end_listening_thread(control);
+    unlinkat(control->directory, CONTROL_SOCKET, 0);
+    close(control->listener);
+    control->listener = -1;
+    for (struct client *client = control->clients; client; client = client->next)
+        shutdown(client->socket, SHUT_RD);
+    reap_clients(control, true);
+    control_free(control);
+}

@@ -1,0 +1,4 @@
+if(TARGET cbt-agent_objects)
+    add_subdirectory(cbtctl)
+    add_subdirectory(nbdkit)
+endif()
