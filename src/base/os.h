@@ -15,6 +15,11 @@ uint64_t monotonic_ns(void);
 int64_t wall_ns(void);
 uint64_t deadline_after(uint64_t ms);
 
+static inline int64_t monotonic_ms(void)
+{
+    return (int64_t)(monotonic_ns() / NS_PER_MS);
+}
+
 /* A condition whose deadlines are in monotonic_ns(). */
 void cond_init(pthread_cond_t *cond);
 

@@ -2,8 +2,8 @@
  * cbtctl: runs a command on an idle store itself, or hands it to the process that owns the store.
  */
 #include "agent/commands/commands.h"
-#include "peer.h"
 #include "agent/run/control.h"
+#include "peer.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -58,10 +58,10 @@ static int catch_signals(void)
     static const int numbers[] = {SIGINT, SIGTERM, SIGHUP};
     cancel_fd = eventfd(0, EFD_CLOEXEC);
     if (cancel_fd < 0)
-        return fail_errno("eventfd");
+        return fail_errno(errno, "eventfd");
     struct sigaction action = {.sa_handler = request_cancel,
                                .sa_flags = (int)(SA_RESETHAND | SA_RESTART)};
-    for (size_t i = 0; i < COUNT(numbers); i++) {
+    for (size_t i = 0; i < COUNT_OF(numbers); i++) {
         struct sigaction before;
         if (!sigaction(numbers[i], NULL, &before) && before.sa_handler != SIG_IGN)
             sigaction(numbers[i], &action, NULL);
@@ -83,7 +83,7 @@ static void hang_up(struct job *job)
 {
     static const int pipes[] = {FD_IN, FD_OUT, FD_FROM_PEER, FD_TO_PEER};
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
-    for (size_t i = 0; null >= 0 && i < COUNT(pipes); i++)
+    for (size_t i = 0; null >= 0 && i < COUNT_OF(pipes); i++)
         if (job->fds[pipes[i]] >= 0)
             dup2(null, job->fds[pipes[i]]);
     if (null >= 0)
@@ -165,7 +165,7 @@ static int run_in_child(struct job *job, int argc, char **argv)
     }
     int status = 0;
     if (child < 0 || TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0)
-        return report_failure(job, fail_errno("cannot run a child process"));
+        return report_failure(job, fail_errno(errno, "cannot run a child process"));
     if (WIFEXITED(status))
         return WEXITSTATUS(status);
     int number = WTERMSIG(status);
@@ -189,7 +189,7 @@ static int show_help(const char *name)
 {
     const struct command *command = name ? command_find(name) : NULL;
     if (name && !command) {
-        message_set("unknown command '%s'", name);
+        error_format("unknown command '%s'", name);
         return usage_failure(NULL);
     }
     if (command)

@@ -18,7 +18,7 @@ static int check_into(const char *into, const char *store)
 {
     struct stat a, b;
     if (stat(into, &a)) {
-        int rc = fail_errno("--into %s", into);
+        int rc = fail_errno(errno, "--into %s", into);
         return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
     }
     if (!stat(store, &b) && a.st_dev == b.st_dev && a.st_ino == b.st_ino)
@@ -52,8 +52,7 @@ static int spawn(const struct job *job, int input, int output, pid_t *peer)
                             (char *const *)(via ? shell : serve), environ);
     posix_spawn_file_actions_destroy(&actions);
     posix_spawnattr_destroy(&attributes);
-    errno = error;
-    return error ? fail_errno("cannot start the receiver") : 0;
+    return error ? fail_errno(error, "cannot start the receiver") : 0;
 }
 
 int peer_start(struct job *job, pid_t *peer)
@@ -64,7 +63,7 @@ int peer_start(struct job *job, pid_t *peer)
         return rc;
     int to[2], from[2];
     if (pipe2(to, O_CLOEXEC) || pipe2(from, O_CLOEXEC))
-        return fail_errno("cannot make a pipe");
+        return fail_errno(errno, "cannot make a pipe");
     fcntl(to[1], F_SETPIPE_SZ, PIPE_SIZE); /* only for speed */
     job->fds[FD_TO_PEER] = to[1];
     job->fds[FD_FROM_PEER] = from[0];

@@ -113,10 +113,10 @@ int export_open(struct host *host, const char *name, struct export **opened)
     export->next = all;
     all = export;
     pthread_mutex_unlock(&all_lock);
-    struct failure failure = {0};
-    failure_note(&failure, export_name_parse(name, &export->name));
+    struct saved_error failure = {0};
+    error_note(&failure, export_name_parse(name, &export->name));
     if (!failure.code)
-        failure_note(&failure, open_named(host, export));
+        error_note(&failure, open_named(host, export));
     if (failure.code)
         export_close(export);
     else

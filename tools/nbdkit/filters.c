@@ -11,7 +11,7 @@ static int check_object(struct dl_phdr_info *object, size_t size, void *unused)
     static const char *const mixers[] = {"cache",      "cacheextents", "cow",
                                          "extentlist", "gzip",         "tar"};
     (void)size, (void)unused;
-    for (size_t i = 0; i < COUNT(mixers); i++) {
+    for (size_t i = 0; i < COUNT_OF(mixers); i++) {
         char file[64];
         snprintf(file, sizeof file, "nbdkit-%s-filter.so", mixers[i]);
         if (!strcmp(basename(object->dlpi_name), file))

@@ -1,11 +1,11 @@
 /*
  * nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
  */
-#include "export.h"
-#include "filters.h"
 #include "agent/host/opener.h"
 #include "agent/host/owner.h"
 #include "agent/run/control.h"
+#include "export.h"
+#include "filters.h"
 #include "stopping.h"
 
 #include <errno.h>

@@ -17,7 +17,7 @@
 enum { LISTENERS_MAX = 64 };
 
 static const int signals[] = {SIGTERM, SIGINT, SIGQUIT, SIGHUP};
-static struct sigaction nbdkits[COUNT(signals)];
+static struct sigaction nbdkits[COUNT_OF(signals)];
 static struct sockaddr_storage listeners[LISTENERS_MAX];
 static size_t listener_count;
 static sem_t wanted;
@@ -98,11 +98,10 @@ int stopping_watch(void)
 {
     visit_descriptors(note_listener);
     sem_init(&wanted, 0, 0);
-    if (pthread_create(&watcher, NULL, watch, NULL))
-        return fail(CBT_E_NO_MEMORY, "cannot start a thread");
+    TRY(thread_start(&watcher, watch, NULL));
     watching = true;
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
-    for (size_t i = 0; i < COUNT(signals); i++)
+    for (size_t i = 0; i < COUNT_OF(signals); i++)
         sigaction(signals[i], &action, &nbdkits[i]);
     return 0;
 }
@@ -111,7 +110,7 @@ void stopping_unwatch(void)
 {
     if (!atomic_exchange(&watching, false))
         return;
-    for (size_t i = 0; i < COUNT(signals); i++)
+    for (size_t i = 0; i < COUNT_OF(signals); i++)
         sigaction(signals[i], &nbdkits[i], NULL);
     sem_post(&wanted);
     pthread_join(watcher, NULL);

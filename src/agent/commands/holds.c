@@ -20,7 +20,7 @@ static int run_release(struct job *job)
 {
     cbt_guid guid;
     if (!cbt_hold_list(job->handle, match_hold, job)) {
-        message_set("checkpoint '%s' has no hold '%s'", job->operands[1], job->operands[2]);
+        error_format("checkpoint '%s' has no hold '%s'", job->operands[1], job->operands[2]);
         job_note_no_effect(job);
     }
     return cbt_hold_release(job->handle, job->operands[1], job_guid(job, &guid), job->operands[2]);

@@ -222,11 +222,11 @@ static int run_verify_replica(struct job *job)
     bool differs = rc == CBT_E_MISMATCH && result.differing_bytes;
     if (rc && !differs)
         return report_print(job, rc, report, NULL);
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     if (differs)
-        failure_note(&failure, fail(rc, "%s; --repair rewrites what differs", cbt_error_message()));
-    failure_note(&failure, print_comparison(job, report, &result));
-    return failure_return(&failure);
+        error_note(&failure, fail(rc, "%s; --repair rewrites what differs", cbt_error_message()));
+    error_note(&failure, print_comparison(job, report, &result));
+    return error_restore(&failure);
 }
 
 static int check_forget_job(const struct job *job)

@@ -30,7 +30,7 @@ static int choose_path(struct newcomer *newcomer)
     char directory[PATH_MAX + sizeof IMAGES_DIRECTORY];
     snprintf(directory, sizeof directory, "%s/" IMAGES_DIRECTORY, host_path(newcomer->job->host));
     if (!rc)
-        rc = mkdir(directory, S_IRWXU) && errno != EEXIST ? fail_errno("%s", directory)
+        rc = mkdir(directory, S_IRWXU) && errno != EEXIST ? fail_errno(errno, "%s", directory)
                                                           : sync_parent(directory);
     for (unsigned attempt = 0; !rc; attempt++) {
         /* With a precision of 0, the first attempt's number prints as nothing. */

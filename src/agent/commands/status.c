@@ -67,9 +67,9 @@ static int visit_history(void *user, const cbt_history_entry *entry)
         info.commit_id != entry->commit_id ||
         (strcmp(info.id, status->newest) && !(info.flags & CBT_CHECKPOINT_HELD)))
         return 0;
-    message_set("checkpoint '%s' has lost its data (%s), so it cannot be read or rolled back to: "
-                "take a new one, and release any holds on this",
-                info.id, cbt_error_name(entry->reason));
+    error_format("checkpoint '%s' has lost its data (%s), so it cannot be read or rolled back to: "
+                 "take a new one, and release any holds on this",
+                 info.id, cbt_error_name(entry->reason));
     add_problem(status, volume_name(status->volume), cbt_error_message());
     return 0;
 }
@@ -78,7 +78,7 @@ static int visit_history(void *user, const cbt_history_entry *entry)
 static const char *find_state(struct status *status, const cbt_volume_info *info)
 {
     if (info->unfinished) {
-        message_set("%s", error_advice(status->job->command, CBT_E_UNFINISHED));
+        error_format("%s", error_advice(status->job->command, CBT_E_UNFINISHED));
         return "unfinished";
     }
     return volume_check(status->volume) ? "failing" : "ok";
@@ -139,10 +139,10 @@ static int visit_area(void *user, const cbt_area_info *info)
     if (info->flags == CBT_AREA_ATTACHED)
         return 0;
     if (info->flags & CBT_AREA_FAILED)
-        message_set("the pool's area '%s' has failed: mend it, then restart the server",
-                    info->name);
+        error_format("the pool's area '%s' has failed: mend it, then restart the server",
+                     info->name);
     else
-        message_set(
+        error_format(
             "the pool's area '%s' is missing: give its path with 'cbtctl add-area --offset %" PRIu64
             " --length %" PRIu64 "'",
             info->name, info->offset, info->length);
@@ -167,7 +167,7 @@ static int describe_store(struct status *status, json_t *report)
     struct job *job = status->job;
     cbt_store_stats stats = {.struct_size = sizeof stats};
     int rc = cbt_store_get_stats(job->store, &stats);
-    for (size_t i = 0; i < COUNT(warnings); i++)
+    for (size_t i = 0; i < COUNT_OF(warnings); i++)
         if (stats.flags & warnings[i].flag)
             add_problem(status, NULL, warnings[i].message);
     put_text(report, "store", host_path(job->host));

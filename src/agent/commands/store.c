@@ -16,7 +16,7 @@ static int link_runtime_dir(const char *store, const char *directory)
 {
     char link[PATH_MAX + sizeof RUNTIME_LINK];
     snprintf(link, sizeof link, "%s/" RUNTIME_LINK, store);
-    return symlink(directory, link) ? fail_errno("%s", link) : sync_parent(link);
+    return symlink(directory, link) ? fail_errno(errno, "%s", link) : sync_parent(link);
 }
 
 static int run_init(struct job *job)
@@ -28,7 +28,7 @@ static int run_init(struct job *job)
     if (given) {
         struct stat status;
         if (!realpath(given, runtime) || stat(runtime, &status))
-            return fail_errno("--runtime-dir %s", given);
+            return fail_errno(errno, "--runtime-dir %s", given);
         if (!S_ISDIR(status.st_mode))
             return fail(CBT_E_INVALID, "--runtime-dir %s is not a directory", given);
         options.runtime_dir = runtime;
@@ -37,11 +37,11 @@ static int run_init(struct job *job)
     int rc = cbt_store_open(job->store_path, &options, &store);
     if (rc)
         return rc;
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     if (given)
-        failure_note(&failure, link_runtime_dir(job->store_path, runtime));
-    failure_note(&failure, cbt_store_close(store));
-    return failure_return(&failure);
+        error_note(&failure, link_runtime_dir(job->store_path, runtime));
+    error_note(&failure, cbt_store_close(store));
+    return error_restore(&failure);
 }
 
 struct verification {
@@ -80,18 +80,18 @@ static int run_verify(struct job *job)
                                   .progress = verify_progress,
                                   .problem = add_problem,
                                   .user = &verification};
-    struct failure failure = {0};
-    failure_note(&failure, cbt_store_verify(job->store, &options));
-    failure_note(&failure, cbt_pool_list_areas(job->store, check_attached, NULL));
+    struct saved_error failure = {0};
+    error_note(&failure, cbt_store_verify(job->store, &options));
+    error_note(&failure, cbt_pool_list_areas(job->store, check_attached, NULL));
     bool found = failure.code == CBT_E_CORRUPT || failure.code == CBT_E_NO_DEVICE;
     if (found && !json_array_size(verification.problems))
         add_problem(&verification, failure.message);
     put_bool(report, "ok", !failure.code);
-    failure_note(&failure,
-                 report_print(job, found ? 0 : failure.code, report,
-                              SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
-                                        "The store is sound."})));
-    return failure_return(&failure);
+    error_note(&failure,
+               report_print(job, found ? 0 : failure.code, report,
+                            SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
+                                      "The store is sound."})));
+    return error_restore(&failure);
 }
 
 void report_unopenable(struct job *job, const char *message)
@@ -115,15 +115,15 @@ enum verdict { SOUND, UNCHECKED, IN_USE, DAMAGED };
 static int examine(struct job *job)
 {
     struct host *host;
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     cbt_verify_options options = {
         .struct_size = sizeof options, .progress = job_progress, .user = job};
     int rc = host_open(job->store_path, ignore_message, &host);
     if (rc)
         return rc;
-    failure_note(&failure, cbt_store_verify(host_store(host), &options));
-    failure_note(&failure, host_close(host));
-    return failure_return(&failure);
+    error_note(&failure, cbt_store_verify(host_store(host), &options));
+    error_note(&failure, host_close(host));
+    return error_restore(&failure);
 }
 
 /* A damaged store can crash whoever reads it. */

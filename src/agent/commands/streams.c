@@ -49,15 +49,15 @@ static int run_send(struct job *job)
 
 static int advise_resuming(struct job *job, int rc)
 {
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     char token[CBT_TOKEN_SIZE];
-    failure_note(&failure, rc);
+    error_note(&failure, rc);
     if (rc && rc != CBT_E_BUSY && !cbt_receive_get_token(job->handle, token))
         return fail(rc,
                     "%s; go on with 'cbtctl send --resume %s' and the source's STORE and VOL, or "
                     "undo it with 'cbtctl abandon'",
                     failure.message, token);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 /* Standard input is the stream, so the answer comes from where the question goes. */
@@ -92,8 +92,8 @@ static int receive_all(struct link *link, cbt_stream_result *result, uint64_t *c
         cbt_stream_result next = {.struct_size = sizeof next};
         rc = receive_one(link, *count ? 0 : job_flag(link->job, "force", CBT_FORCE), &next);
         if (rc && *count)
-            return fail(rc, "'%s' was received, but not the input that follows it: %s", result->id,
-                        cbt_error_message());
+            return fail_within(rc, "'%s' was received, but not the input that follows it",
+                               result->id);
         *result = next;
         ++*count;
         if (!rc)

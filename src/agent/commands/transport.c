@@ -65,7 +65,7 @@ int link_open(struct job *job, int in, int out, struct link *link)
                           .eviction = eventfd(0, EFD_CLOEXEC),
                           .interrupt = epoll_create1(EPOLL_CLOEXEC)};
     int rc = watch(link->interrupt, link->eviction) || watch(link->interrupt, job->cancel)
-                 ? fail_errno("cannot watch for a cancellation")
+                 ? fail_errno(errno, "cannot watch for a cancellation")
                  : 0;
     open_end(link, in, false, &link->in);
     open_end(link, out, true, &link->out);

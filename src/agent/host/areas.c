@@ -36,12 +36,12 @@ static int attach(struct host *host, const char *name, const char *path, uint64_
                   uint64_t offset)
 {
     cbt_device *device = NULL;
-    struct failure failure = {0};
-    failure_note(&failure, cbt_device_open_file(path, 0, &device));
+    struct saved_error failure = {0};
+    error_note(&failure, cbt_device_open_file(path, 0, &device));
     if (!failure.code)
-        failure_note(&failure, cbt_pool_add_area(host_store(host), name, device, length, offset));
+        error_note(&failure, cbt_pool_add_area(host_store(host), name, device, length, offset));
     cbt_device_close(device);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 static int attach_known(void *user, const cbt_area_info *area)

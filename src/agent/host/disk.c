@@ -170,7 +170,7 @@ static int open_image(struct host *host, const char *volume, const char *path,
         rc = image_open(path, direct ? CBT_FILE_DIRECT : 0, &image);
     free(direct);
     if (rc)
-        return fail(rc, "volume '%s': %s", volume, cbt_error_message());
+        return fail_within(rc, "volume '%s'", volume);
     rc = open_on_image(host, volume, image, options, disk);
     cbt_device_close(image);
     return rc;
@@ -179,10 +179,10 @@ static int open_image(struct host *host, const char *volume, const char *path,
 /* Undoes an opening that could not be recorded. */
 static int abandon(struct host *host, struct disk *disk, int code)
 {
-    struct failure failure = {0};
-    failure_note(&failure, code);
+    struct saved_error failure = {0};
+    error_note(&failure, code);
     disk_close(host, disk);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 static int open_described(struct host *host, const char *volume, const cbt_storage_info *info,
@@ -264,10 +264,10 @@ int disk_add_image(struct host *host, const char *volume, cbt_device *image, con
         disk_settle(host, volume, disk);
         return 0;
     }
-    struct failure failure = {0};
-    failure_note(&failure, abandon(host, disk, rc));
+    struct saved_error failure = {0};
+    error_note(&failure, abandon(host, disk, rc));
     cbt_volume_remove(host_store(host), volume);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 int disk_close(struct host *host, struct disk *disk)

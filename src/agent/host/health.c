@@ -3,7 +3,6 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-#include <time.h>
 
 enum { PATIENCE_S = 5, PIECE = 64 << 10, FIRST_BYTES = 512 };
 
@@ -12,12 +11,12 @@ struct health {
 
     pthread_mutex_t lock; /* the rest; never held across I/O */
     pthread_cond_t probed;
-    struct failure write;  /* the last write's, while write_failed */
-    cbt_extent unreadable; /* the last read that failed, which each probe repeats */
+    struct saved_error write; /* the last write's, while write_failed */
+    cbt_extent unreadable;    /* the last read that failed, which each probe repeats */
     const struct disk *disk;
     pthread_t prober;
     bool probing, joinable;
-    struct failure probe;
+    struct saved_error probe;
 };
 
 struct health *health_new(void)
@@ -25,7 +24,7 @@ struct health *health_new(void)
     struct health *health = calloc(1, sizeof *health);
     if (health) {
         pthread_mutex_init(&health->lock, NULL);
-        pthread_cond_init(&health->probed, NULL);
+        cond_init(&health->probed);
     }
     return health;
 }
@@ -58,8 +57,7 @@ int health_note_write(struct health *health, int rc)
 {
     if (is_the_disks(rc) || (!rc && health->write_failed)) {
         pthread_mutex_lock(&health->lock);
-        health->write.code = 0;
-        failure_note(&health->write, rc);
+        error_save(&health->write, rc);
         health->write_failed = rc != 0;
         pthread_mutex_unlock(&health->lock);
     }
@@ -68,13 +66,13 @@ int health_note_write(struct health *health, int rc)
 
 static int try_reading(cbt_volume *handle, cbt_extent range, uint64_t size)
 {
-    uint64_t end = range.offset + range.length < size ? range.offset + range.length : size;
+    uint64_t end = MIN(range.offset + range.length, size);
     char *buffer = malloc(PIECE);
     int rc = buffer ? 0 : fail_memory();
     for (uint64_t at = range.offset; !rc && at < end; at += PIECE)
-        rc = cbt_read(handle, buffer, end - at < PIECE ? end - at : PIECE, at);
+        rc = cbt_read(handle, buffer, MIN(end - at, PIECE), at);
     free(buffer);
-    return rc ? fail(rc, "it cannot be read: %s", cbt_error_message()) : 0;
+    return rc ? fail_within(rc, "it cannot be read") : 0;
 }
 
 static int probe(const struct disk *disk, cbt_extent unreadable)
@@ -98,8 +96,7 @@ static void *run_probe(void *argument)
     pthread_mutex_unlock(&health->lock);
     int rc = probe(health->disk, unreadable);
     pthread_mutex_lock(&health->lock);
-    health->probe.code = 0;
-    failure_note(&health->probe, rc);
+    error_save(&health->probe, rc);
     health->probing = false;
     pthread_cond_broadcast(&health->probed);
     pthread_mutex_unlock(&health->lock);
@@ -120,17 +117,14 @@ static int await_probe(struct health *health, const struct disk *disk)
     if (!health->probing) {
         join_prober(health);
         health->disk = disk;
-        if (pthread_create(&health->prober, NULL, run_probe, health))
-            return fail(CBT_E_NO_MEMORY, "cannot start a thread");
+        TRY(thread_start(&health->prober, run_probe, health));
         health->probing = health->joinable = true;
     }
-    struct timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_sec += PATIENCE_S;
+    uint64_t deadline = deadline_after(PATIENCE_S * 1000);
     while (health->probing)
-        if (pthread_cond_timedwait(&health->probed, &health->lock, &deadline))
+        if (!cond_wait_until(&health->probed, &health->lock, deadline))
             return fail(CBT_E_TIMEOUT, "its disk has not answered a read for %d s", PATIENCE_S);
-    return failure_return(&health->probe);
+    return error_restore(&health->probe);
 }
 
 int health_check(struct health *health, const struct disk *disk)

@@ -102,7 +102,7 @@ static bool guess_home(struct host *host, const char *file, struct home *home)
 static bool parse_home(char *text, struct home *home)
 {
     uint64_t *numbers[] = {&home->inode, &home->born, &home->file_inode};
-    for (size_t i = 0; i < COUNT(numbers); i++)
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
         *numbers[i] = strtoull(text, &text, 10);
     return text[0] == ' ' && text[1] == '/' &&
            snprintf(home->path, PATH_MAX, "%s", text + 1) < PATH_MAX;

@@ -73,20 +73,20 @@ int host_open(const char *path, host_log_fn log, struct host **opened)
         return fail_memory();
     host->log = log;
     if (!realpath(path, host->path)) {
-        rc = fail_errno("store %s", path);
+        rc = fail_errno(errno, "store %s", path);
         free(host);
         return rc;
     }
     host->volumes = volume_table_new(host);
-    struct failure failure = {0};
-    failure_note(&failure, host->volumes ? open_store(host) : fail_memory());
+    struct saved_error failure = {0};
+    error_note(&failure, host->volumes ? open_store(host) : fail_memory());
     if (!failure.code)
-        failure_note(&failure, areas_attach(host));
+        error_note(&failure, areas_attach(host));
     if (!failure.code)
-        failure_note(&failure, open_storage(host));
+        error_note(&failure, open_storage(host));
     if (failure.code) {
         host_close(host);
-        return failure_return(&failure);
+        return error_restore(&failure);
     }
     if (host->recovery == CBT_RECOVERY_POWER_LOSS)
         host_log(host, "the store was recovered without its live maps, as after power loss: the "
@@ -97,20 +97,20 @@ int host_open(const char *path, host_log_fn log, struct host **opened)
 
 int host_close(struct host *host)
 {
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     if (host->store)
         host_log_events(host);
     if (host->volumes)
-        failure_note(&failure, volume_table_close(host->volumes));
-    failure_note(&failure, cbt_storage_close(host->storage));
-    failure_note(&failure, cbt_store_close(host->store));
+        error_note(&failure, volume_table_close(host->volumes));
+    error_note(&failure, cbt_storage_close(host->storage));
+    error_note(&failure, cbt_store_close(host->store));
     free(host);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 void host_log(struct host *host, const char *format, ...)
 {
-    char text[MESSAGE_SIZE];
+    char text[ERROR_MESSAGE_SIZE];
     va_list args;
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);

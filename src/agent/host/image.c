@@ -69,7 +69,7 @@ static int check_area(void *user, const cbt_area_info *info)
 static int check_not_in_store(const struct candidate *candidate)
 {
     static const char *const files[] = {"meta.mdb", "meta.mdb-lock", "state", "pool"};
-    for (size_t i = 0; i < COUNT(files); i++) {
+    for (size_t i = 0; i < COUNT_OF(files); i++) {
         char path[PATH_MAX + 16];
         snprintf(path, sizeof path, "%s/%s", host_path(candidate->host), files[i]);
         if (is_candidate(candidate, path))
@@ -92,7 +92,7 @@ int image_check_unused(struct host *host, const char *path, const char *volume, 
 {
     struct candidate candidate = {.host = host, .path = path, .volume = volume, .area = area};
     if (stat(path, &candidate.status))
-        return fail_errno("%s", path);
+        return fail_errno(errno, "%s", path);
     if (!S_ISREG(candidate.status.st_mode) && !S_ISBLK(candidate.status.st_mode))
         return fail(CBT_E_INVALID, "%s is not a regular file or a block device", path);
     int rc = check_not_in_store(&candidate);
@@ -118,8 +118,9 @@ int image_create(const char *path, uint64_t size)
 {
     int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, S_IRUSR | S_IWUSR);
     if (fd < 0)
-        return fail_errno("cannot create %s", path);
-    int rc = ftruncate(fd, (off_t)size) || fsync(fd) ? fail_errno("%s", path) : sync_parent(path);
+        return fail_errno(errno, "cannot create %s", path);
+    int rc =
+        ftruncate(fd, (off_t)size) || fsync(fd) ? fail_errno(errno, "%s", path) : sync_parent(path);
     close(fd);
     if (rc)
         unlink(path);
@@ -131,7 +132,7 @@ int sync_parent(const char *path)
     char copy[PATH_MAX];
     snprintf(copy, sizeof copy, "%s", path);
     int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int rc = fd < 0 || fsync(fd) ? fail_errno("cannot sync the directory of %s", path) : 0;
+    int rc = fd < 0 || fsync(fd) ? fail_errno(errno, "cannot sync the directory of %s", path) : 0;
     if (fd >= 0)
         close(fd);
     return rc;
@@ -156,8 +157,8 @@ int image_check_raw(cbt_device *device, const char *path)
     uint64_t size = 0;
     int rc = cbt_device_get_size(device, &size);
     if (!rc && size)
-        rc = cbt_device_read(device, header, size < sizeof header ? size : sizeof header, 0);
-    for (size_t i = 0; !rc && i < COUNT(formats); i++)
+        rc = cbt_device_read(device, header, MIN(size, sizeof header), 0);
+    for (size_t i = 0; !rc && i < COUNT_OF(formats); i++)
         if (!memcmp(header + formats[i].offset, formats[i].magic, strlen(formats[i].magic)))
             rc = fail(CBT_E_INVALID,
                       "%s is a %s file, and only raw images can be tracked: convert it with "
@@ -175,10 +176,10 @@ static int scan_piece(const struct image_scan *scan, char *buffer, uint64_t *off
         *offset = UINT64_MAX;
         return rc;
     }
-    size_t length = data.length < SCAN_SIZE ? (size_t)data.length : SCAN_SIZE;
+    size_t length = (size_t)MIN(data.length, SCAN_SIZE);
     *offset = data.offset + length;
     rc = cbt_device_read(scan->device, buffer, length, data.offset);
-    if (rc || (!buffer[0] && !memcmp(buffer, buffer + 1, length - 1)))
+    if (rc || is_zero(buffer, length))
         return rc;
     if (scan->copy)
         return cbt_device_write(scan->copy, buffer, length, data.offset, 0, NULL);

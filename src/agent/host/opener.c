@@ -58,14 +58,16 @@ int opener_start(struct host *host, struct opener **started)
         return fail_memory();
     *opener = (struct opener){
         .host = host,
-        .busy = COUNT(opener->lanes),
+        .busy = COUNT_OF(opener->lanes),
         .lanes = {{.opener = opener, .reach = REACH_IMAGE, .last = REACH_IMAGE},
                   {.opener = opener, .reach = REACH_STORAGE, .last = REACH_NETWORK}}};
-    for (struct lane *lane = opener->lanes; lane < opener->lanes + COUNT(opener->lanes); lane++) {
-        lane->started = !pthread_create(&lane->thread, NULL, run_lane, lane);
-        if (!lane->started) {
+    for (struct lane *lane = opener->lanes; lane < opener->lanes + COUNT_OF(opener->lanes);
+         lane++) {
+        int rc = thread_start(&lane->thread, run_lane, lane);
+        lane->started = !rc;
+        if (rc) {
             opener_stop(opener);
-            return fail(CBT_E_NO_MEMORY, "cannot start a thread");
+            return rc;
         }
     }
     for (int64_t end = monotonic_ms() + PATIENCE_MS; opener->busy && monotonic_ms() < end;)
@@ -79,7 +81,7 @@ void opener_stop(struct opener *opener)
     if (!opener)
         return;
     opener->stopping = true;
-    for (size_t i = 0; i < COUNT(opener->lanes); i++)
+    for (size_t i = 0; i < COUNT_OF(opener->lanes); i++)
         if (opener->lanes[i].started)
             pthread_join(opener->lanes[i].thread, NULL);
     free(opener);

@@ -14,7 +14,7 @@
 static bool find_owner(const char *store, struct stat *status)
 {
     static const char *const files[] = {"state", "meta.mdb"};
-    for (size_t i = 0; i < COUNT(files); i++) {
+    for (size_t i = 0; i < COUNT_OF(files); i++) {
         char path[PATH_MAX + 16];
         snprintf(path, sizeof path, "%s/%s", store, files[i]);
         if (!lstat(path, status))
@@ -29,7 +29,7 @@ static int set_effective(uid_t user, gid_t group)
     int on_orphaning = 0;
     prctl(PR_GET_PDEATHSIG, &on_orphaning);
     if (setegid(group) || seteuid(user))
-        return fail_errno("cannot become user %u", (unsigned)user);
+        return fail_errno(errno, "cannot become user %u", (unsigned)user);
     prctl(PR_SET_PDEATHSIG, on_orphaning);
     return 0;
 }
@@ -44,7 +44,7 @@ int owner_become(const char *store)
     getpwuid_r(status.st_uid, &entry, text, sizeof text, &user);
     gid_t group = user ? user->pw_gid : status.st_gid;
     if (user ? initgroups(user->pw_name, group) : setgroups(1, &group))
-        return fail_errno("cannot take the groups of user %u, who owns store %s",
+        return fail_errno(errno, "cannot take the groups of user %u, who owns store %s",
                           (unsigned)status.st_uid, store);
     return set_effective(status.st_uid, group);
 }

@@ -1,53 +1,14 @@
 #include "agent/host/text.h"
 
 #include <ctype.h>
-#include <errno.h>
 #include <inttypes.h>
 #include <locale.h>
-#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 #include <wchar.h>
 
 static const char units[] = "KMGTP";
-
-void message_set(const char *format, ...)
-{
-    char text[MESSAGE_SIZE];
-    va_list args;
-    va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
-    va_end(args);
-    cbt_error_set(CBT_E_INVALID, text);
-}
-
-int fail_errno(const char *format, ...)
-{
-    int error = errno;
-    char text[MESSAGE_SIZE / 2];
-    char cause[128];
-    va_list args;
-    va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
-    va_end(args);
-    return fail(cbt_error_from_errno(error ? error : EIO), "%s: %s", text,
-                strerror_r(error, cause, sizeof cause));
-}
-
-void failure_note(struct failure *failure, int code)
-{
-    if (!code || failure->code)
-        return;
-    failure->code = code;
-    snprintf(failure->message, sizeof failure->message, "%s", cbt_error_message());
-}
-
-int failure_return(const struct failure *failure)
-{
-    return failure->code ? cbt_error_set(failure->code, failure->message) : 0;
-}
 
 size_t text_decode(const char *text, uint32_t *point)
 {
@@ -148,11 +109,4 @@ const char *size_format(uint64_t size, char text[SIZE_TEXT])
         snprintf(text, SIZE_TEXT, "%.*f %ciB", size % one != 0, (double)size / (double)one,
                  units[unit - 1]);
     return text;
-}
-
-int64_t monotonic_ms(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
 }

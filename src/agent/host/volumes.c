@@ -8,10 +8,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
-#include <time.h>
 
 /* A client that has just exited still counts until nbdkit has closed its connection. */
-enum { PARTING_WAIT_S = 2 };
+enum { PARTING_WAIT_MS = 2000 };
 
 struct volume {
     struct volume_table *table;
@@ -22,7 +21,7 @@ struct volume {
     pthread_cond_t released;
     unsigned users[USE_REWRITE + 1];
     struct disk disk;
-    struct failure problem; /* why it is open without its disk */
+    struct saved_error problem; /* why it is open without its disk */
     struct view_list *views;
     struct health *health;
     atomic_bool has_disk; /* read without the lock */
@@ -84,7 +83,7 @@ static struct volume *entry_new(struct volume_table *table, const char *name)
     volume->health = health;
     snprintf(volume->name, sizeof volume->name, "%s", name);
     pthread_mutex_init(&volume->lock, NULL);
-    pthread_cond_init(&volume->released, NULL);
+    cond_init(&volume->released);
     volume->next = table->first;
     table->first = volume;
     return volume;
@@ -158,7 +157,7 @@ static void entry_leave(struct volume *volume)
 static unsigned user_count(const struct volume *volume)
 {
     unsigned count = 0;
-    for (size_t use = 0; use < COUNT(volume->users); use++)
+    for (size_t use = 0; use < COUNT_OF(volume->users); use++)
         count += volume->users[use];
     return count;
 }
@@ -170,10 +169,8 @@ static unsigned client_count(const struct volume *volume)
 
 static bool wait_for_none(struct volume *volume, unsigned (*count)(const struct volume *))
 {
-    struct timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_sec += PARTING_WAIT_S;
-    while (count(volume) && !pthread_cond_timedwait(&volume->released, &volume->lock, &deadline))
+    uint64_t deadline = deadline_after(PARTING_WAIT_MS);
+    while (count(volume) && cond_wait_until(&volume->released, &volume->lock, deadline))
         continue;
     return !count(volume);
 }
@@ -197,11 +194,11 @@ static int open_existing(struct volume *volume, enum use use)
     const cbt_volume_options existing = {.struct_size = sizeof existing,
                                          .flags = CBT_VOLUME_EXISTING};
     volume->problem.code = 0;
-    failure_note(&volume->problem, disk_open(host, volume->name, 0, NULL, &volume->disk));
+    error_note(&volume->problem, disk_open(host, volume->name, 0, NULL, &volume->disk));
     if (volume->problem.code &&
         (use != USE_RECORDS ||
          cbt_volume_open(host_store(host), volume->name, NULL, &existing, &volume->disk.handle)))
-        return failure_return(&volume->problem);
+        return error_restore(&volume->problem);
     entry_count(volume, true);
     return 0;
 }
@@ -244,11 +241,11 @@ static void close_if_unwanted(struct volume *volume)
     bool surplus = table->open > table->open_limit && view_list_is_empty(volume->views);
     if (user_count(volume) || (!volume->problem.code && !surplus))
         return;
-    struct failure callers = {0};
-    failure_note(&callers, CBT_E_INVALID);
+    struct saved_error callers = {0};
+    error_note(&callers, CBT_E_INVALID);
     if (detach(volume))
         host_log(table->host, "%s", cbt_error_message());
-    failure_return(&callers);
+    error_restore(&callers);
 }
 
 void volume_release(struct volume *volume, enum use use)
@@ -287,23 +284,23 @@ int volume_change(struct host *host, const char *name, volume_change_fn change, 
     int rc = entry_enter(host_volumes(host), name, &volume);
     if (rc)
         return rc;
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     if (!wait_for_none(volume, user_count))
-        failure_note(&failure, fail(CBT_E_BUSY,
-                                    "volume '%s' is in use by an NBD client or another command: "
-                                    "stop that first",
-                                    name));
+        error_note(&failure, fail(CBT_E_BUSY,
+                                  "volume '%s' is in use by an NBD client or another command: "
+                                  "stop that first",
+                                  name));
     bool was_open = volume->disk.handle;
     if (!failure.code)
-        failure_note(&failure, detach(volume));
+        error_note(&failure, detach(volume));
     if (!failure.code)
-        failure_note(&failure, run_change(volume, change, user));
+        error_note(&failure, run_change(volume, change, user));
     /* A refused change must not leave a served image unlocked. */
     if (failure.code && was_open && !volume->disk.handle)
         open_existing(volume, USE_DISK);
     close_if_unwanted(volume);
     entry_leave(volume);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 /* Visits the open volumes, each under its lock; with `viewed`, only those that have a view. */
@@ -340,13 +337,13 @@ void volume_table_visit_viewed(struct volume_table *table, volume_visit_fn visit
 static void close_unused(void *failure, struct volume *volume)
 {
     if (!user_count(volume))
-        failure_note(failure, detach(volume));
+        error_note(failure, detach(volume));
 }
 
 int volume_table_close(struct volume_table *table)
 {
     /* The first round closes the volumes that were using others as their templates. */
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     visit_open(table, false, close_unused, &failure);
     visit_open(table, false, close_unused, &failure);
     while (table->first) {
@@ -357,7 +354,7 @@ int volume_table_close(struct volume_table *table)
     }
     pthread_mutex_destroy(&table->lock);
     free(table);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
 cbt_volume *volume_handle(const struct volume *volume)
@@ -382,7 +379,7 @@ struct view_list *volume_views(struct volume *volume)
 
 int volume_problem(const struct volume *volume)
 {
-    return failure_return(&volume->problem);
+    return error_restore(&volume->problem);
 }
 
 struct health *volume_health(struct volume *volume)

@@ -151,7 +151,7 @@ static uint64_t duration_unit(const char *unit, size_t length)
                  {3600000, " h hr hrs hour hours"},
                  {86400000, " d day days"},
                  {604800000, " w wk week weeks"}};
-    for (size_t i = 0; i < COUNT(table); i++)
+    for (size_t i = 0; i < COUNT_OF(table); i++)
         if (is_among(unit, length, table[i].words))
             return table[i].ms;
     return 0;

@@ -63,7 +63,7 @@ static int trim(const char *value, char text[RESPELLED_SIZE])
     size_t used = 0;
     for (const char *at = value; *at;) {
         size_t space = 0;
-        for (size_t i = 0; !space && i < COUNT(spaces); i++)
+        for (size_t i = 0; !space && i < COUNT_OF(spaces); i++)
             space = strncmp(at, spaces[i], strlen(spaces[i])) ? 0 : strlen(spaces[i]);
         if (used == RESPELLED_SIZE / 2)
             return fail(CBT_E_INVALID, "'%.64s...' is too long", value);
@@ -126,8 +126,8 @@ static int take_option(struct job *job, int index, char **word)
     char text[RESPELLED_SIZE];
     int rc = respell(kind, value, false, text);
     if (rc)
-        return fail(rc, "--%s%s%s: %s", option->name, choice ? " " : "",
-                    choice ? option->value : "", cbt_error_message());
+        return fail_within(rc, "--%s%s%s", option->name, choice ? " " : "",
+                           choice ? option->value : "");
     int before = (int)(value - *word); /* "--name=", or nothing */
     snprintf(job->respelled[index], RESPELLED_SIZE, "%.*s%.64s", before, *word, text);
     *word = job->respelled[index];

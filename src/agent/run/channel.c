@@ -41,9 +41,9 @@ static int wait_until_ready(const struct channel *channel, short events)
 {
     struct pollfd fds[] = {{channel->fd, events, 0}, {channel->cancel, POLLIN, 0}};
     int ready;
-    while ((ready = poll(fds, COUNT(fds), channel->timeout_ms)) < 0)
+    while ((ready = poll(fds, COUNT_OF(fds), channel->timeout_ms)) < 0)
         if (errno != EINTR)
-            return fail_errno("poll");
+            return fail_errno(errno, "poll");
     if (fds[1].revents)
         return fail(CBT_E_CANCELLED, "cancelled");
     if (!ready)
@@ -64,7 +64,7 @@ int channel_read(struct channel *channel, void *buffer, size_t capacity, size_t 
             return 0;
         }
         if (errno != EINTR && errno != EAGAIN)
-            return fail_errno("cannot read the input");
+            return fail_errno(errno, "cannot read the input");
     }
 }
 
@@ -81,7 +81,7 @@ static int write_all(const struct channel *channel, const char *bytes, size_t le
             bytes += put;
             length -= (size_t)put;
         } else if (errno != EINTR && errno != EAGAIN) {
-            return fail_errno("cannot write the output");
+            return fail_errno(errno, "cannot write the output");
         }
     }
     return 0;
@@ -90,6 +90,6 @@ static int write_all(const struct channel *channel, const char *bytes, size_t le
 int channel_write(struct channel *channel, const void *buffer, size_t length)
 {
     if (!channel->failure.code)
-        failure_note(&channel->failure, write_all(channel, buffer, length));
-    return failure_return(&channel->failure);
+        error_note(&channel->failure, write_all(channel, buffer, length));
+    return error_restore(&channel->failure);
 }

@@ -14,7 +14,7 @@ struct channel {
     int timeout_ms; /* for one wait; -1 for none */
     bool socket;
     size_t piece; /* what can be written without blocking once poll() allows it */
-    struct failure failure;
+    struct saved_error failure;
 };
 
 void channel_open(struct channel *channel, int fd, bool writing, int cancel);

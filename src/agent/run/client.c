@@ -21,7 +21,7 @@ static int connect_to_owner(const char *store, int *connected)
     else if (errno == EACCES)
         rc = fail(CBT_E_PERMISSION, "store %s belongs to another user: run cbtctl as them", store);
     else
-        rc = fail_errno("cannot connect to %s/" CONTROL_SOCKET, store);
+        rc = fail_errno(errno, "cannot connect to %s/" CONTROL_SOCKET, store);
     if (rc && fd >= 0)
         close(fd);
     close(directory);
@@ -33,8 +33,8 @@ static int send_request(int socket, const struct job *job, int argc, char **argv
     const char *head[] = {CONTROL_PROTOCOL, job->directory, job->ceph_conf};
     char request[CONTROL_REQUEST_MAX];
     size_t used = 0;
-    for (size_t i = 0; i < COUNT(head) + (size_t)argc; i++) {
-        const char *word = i < COUNT(head) ? head[i] : argv[i - COUNT(head)];
+    for (size_t i = 0; i < COUNT_OF(head) + (size_t)argc; i++) {
+        const char *word = i < COUNT_OF(head) ? head[i] : argv[i - COUNT_OF(head)];
         size_t length = strlen(word) + 1;
         if (length > sizeof request - used || i == CONTROL_ARGUMENTS_MAX)
             return fail(CBT_E_LIMIT, "the arguments are over %d bytes", CONTROL_REQUEST_MAX);
@@ -55,7 +55,7 @@ static int send_request(int socket, const struct job *job, int argc, char **argv
     if (sendmsg(socket, &message, MSG_NOSIGNAL) >= 0)
         return 0;
     return errno == EPIPE || errno == ECONNRESET ? CBT_E_AGAIN
-                                                 : fail_errno("cannot send a command");
+                                                 : fail_errno(errno, "cannot send a command");
 }
 
 /*
@@ -65,7 +65,7 @@ static int next_reply(int socket, int cancel)
 {
     struct pollfd fds[] = {{socket, POLLIN, 0}, {cancel, POLLIN, 0}};
     while (!fds[0].revents) {
-        if (poll(fds, COUNT(fds), -1) > 0 && fds[1].revents) {
+        if (poll(fds, COUNT_OF(fds), -1) > 0 && fds[1].revents) {
             shutdown(socket, SHUT_WR);
             fds[1].fd = -1;
         }

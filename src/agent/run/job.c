@@ -30,7 +30,7 @@ int job_path(const struct job *job, const char *given, char path[PATH_MAX])
         char *last = strrchr(joined, '/');
         *last = 0;
         if (!realpath(joined, parent))
-            return fail_errno("%s", given);
+            return fail_errno(errno, "%s", given);
         length = snprintf(path, PATH_MAX, "%s/%s", parent[1] ? parent : "", last + 1);
     }
     return length < PATH_MAX ? 0 : fail(CBT_E_LIMIT, "a path is over %d bytes", PATH_MAX - 1);
@@ -85,14 +85,14 @@ int job_progress(void *user, uint64_t done, uint64_t total)
 
 void job_note(struct job *job, const char *format, ...)
 {
-    char text[MESSAGE_SIZE];
+    char text[ERROR_MESSAGE_SIZE];
     va_list args;
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
     job_clear_progress(job);
     char *escaped = text_escape(text);
-    char line[4 * MESSAGE_SIZE + 16];
+    char line[4 * ERROR_MESSAGE_SIZE + 16];
     snprintf(line, sizeof line, "cbtctl: %s\n", escaped ? escaped : "out of memory");
     print_error(job, line);
     free(escaped);
@@ -141,7 +141,7 @@ const char *error_advice(const struct command *command, int code)
         {CBT_E_DIVERGED, "verify-replica", "'cbtctl replicate --force --repair' mends both"},
         {CBT_E_DIVERGED, NULL, "--force rolls the receiver back, which loses what it has written"},
     };
-    for (size_t i = 0; i < COUNT(table); i++)
+    for (size_t i = 0; i < COUNT_OF(table); i++)
         if (table[i].code == code &&
             (!table[i].command || !strcmp(table[i].command, command->name)))
             return table[i].advice;
@@ -158,8 +158,8 @@ static int run_command(struct job *job)
             return rc;
         job->handle = volume_handle(job->volume);
     }
-    struct failure failure = {0};
-    failure_note(&failure, command->run(job));
+    struct saved_error failure = {0};
+    error_note(&failure, command->run(job));
     if (job->host && (command->flags & FREES_SPACE)) {
         views_sweep(job->host);
         /* An idle store has no background in which to do this later. */
@@ -167,10 +167,10 @@ static int run_command(struct job *job)
             job_note(job, "done, but space was not freed: %s", cbt_error_message());
     }
     volume_release(job->volume, command->use);
-    return failure_return(&failure);
+    return error_restore(&failure);
 }
 
-static void report_failure(struct job *job, const struct failure *failure)
+static void report_failure(struct job *job, const struct saved_error *failure)
 {
     job_note(job, "%s", failure->message);
     const char *advice = error_advice(job->command, failure->code);
@@ -184,15 +184,15 @@ static void report_failure(struct job *job, const struct failure *failure)
 
 int job_run(struct job *job)
 {
-    struct failure failure = {0};
+    struct saved_error failure = {0};
     channel_open(&job->output, job->fds[FD_OUT], true, job->cancel);
     channel_open(&job->errors, job->fds[FD_ERROR], true, job->cancel);
     job->on_terminal = isatty(job->fds[FD_ERROR]);
     job->out = fopencookie(job, "w", (cookie_io_functions_t){.write = write_output});
-    failure_note(&failure, job->out ? run_command(job) : fail_memory());
+    error_note(&failure, job->out ? run_command(job) : fail_memory());
     if (job->out)
         fclose(job->out);
-    failure_note(&failure, failure_return(&job->output.failure));
+    error_note(&failure, error_restore(&job->output.failure));
     job_clear_progress(job);
     /* Whoever pipes a report into head(1) does not want to hear about it. */
     bool reader_left = job->output.failure.code == CBT_E_TRANSPORT;

@@ -69,7 +69,7 @@ static int parse_request(struct client *client, size_t length)
     char *words[CONTROL_ARGUMENTS_MAX];
     int count = 0;
     for (size_t at = 0; at < length; at += strlen(client->request + at) + 1) {
-        if (count == (int)COUNT(words))
+        if (count == (int)COUNT_OF(words))
             return CBT_E_INVALID;
         words[count++] = client->request + at;
     }
@@ -133,7 +133,7 @@ static void accept_client(struct control *control)
         client->socket = socket;
         client->next = control->clients;
     }
-    if (client && !pthread_create(&client->thread, NULL, serve_client, client)) {
+    if (client && !thread_start(&client->thread, serve_client, client)) {
         control->clients = client;
         return;
     }
@@ -175,7 +175,7 @@ static bool listen_once(struct control *control, int cancel)
                            {control->listener, POLLIN, 0},
                            {cancel, POLLIN, 0}};
     eventfd_t count;
-    if (poll(fds, COUNT(fds), -1) < 0)
+    if (poll(fds, COUNT_OF(fds), -1) < 0)
         return true;
     if (fds[0].revents && !eventfd_read(control->wake, &count))
         reap_clients(control, false);
@@ -207,7 +207,7 @@ static int open_listener(struct control *control)
         fchmod(control->listener, S_IRUSR | S_IWUSR) ||
         bind(control->listener, (struct sockaddr *)&address, sizeof address) ||
         listen(control->listener, BACKLOG))
-        return fail_errno("cannot listen on %s/" CONTROL_SOCKET, path);
+        return fail_errno(errno, "cannot listen on %s/" CONTROL_SOCKET, path);
     return 0;
 }
 
@@ -238,8 +238,8 @@ int control_start(struct host *host, struct control **started)
     int rc = open_listener(control);
     if (!rc)
         rc = cbt_event_get_fd(host_store(host), &control->events);
-    if (!rc && pthread_create(&control->thread, NULL, listen_for_clients, control))
-        rc = fail(CBT_E_NO_MEMORY, "cannot start a thread");
+    if (!rc)
+        rc = thread_start(&control->thread, listen_for_clients, control);
     if (rc)
         control_free(control);
     else

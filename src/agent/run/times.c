@@ -36,7 +36,7 @@ static const char *read_date(const char *text, struct moment *moment)
 {
     static const char *const forms[] = {"%Y-%m-%d",  "%Y/%m/%d", "%Y%m%dT", "%b %d %Y",
                                         "%b %d, %Y", "%d %b %Y", "%b %d",   "%d %b"};
-    for (size_t i = 0; i < COUNT(forms); i++) {
+    for (size_t i = 0; i < COUNT_OF(forms); i++) {
         moment->fields = (struct tm){.tm_year = NO_YEAR};
         const char *rest = strptime(text, forms[i], &moment->fields);
         if (rest && rest[-1] == 'T')
@@ -50,7 +50,7 @@ static const char *read_date(const char *text, struct moment *moment)
 static const char *read_clock(const char *text, struct moment *moment)
 {
     static const char *const forms[] = {"%H:%M:%S", "%H:%M", "%H%M%S"};
-    for (size_t i = 0; text && i < COUNT(forms); i++) {
+    for (size_t i = 0; text && i < COUNT_OF(forms); i++) {
         struct tm clock = {0};
         const char *rest = strptime(text, forms[i], &clock);
         if (!rest || (i == 2 && rest - text != 6))
@@ -143,7 +143,7 @@ static int named_offset(const char *text, const char *name, const char **offset)
                                            {"CST", "-06:00", "+08:00"},
                                            {"CDT", "-05:00", "-04:00"},
                                            {"IST", "+05:30", "+01:00 or +02:00"}};
-    for (size_t i = 0; i < COUNT(zones); i++) {
+    for (size_t i = 0; i < COUNT_OF(zones); i++) {
         if (strcasecmp(name, zones[i][0]))
             continue;
         *offset = zones[i][1];

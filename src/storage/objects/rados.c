@@ -90,11 +90,6 @@ static struct cluster *cluster_of(struct objects *objects)
     return (struct cluster *)objects;
 }
 
-static int64_t monotonic_ms(void)
-{
-    return (int64_t)(monotonic_ns() / NS_PER_MS);
-}
-
 /* librados returns a count or a negative errno value. */
 static int check(struct cluster *self, int result, const char *action, const char *name)
 {
