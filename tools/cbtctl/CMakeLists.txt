@@ -1,6 +1,6 @@
-add_executable(cbtctl main.c peer.c)
+add_executable(cbtctl main.c help.c making.c peer.c)
 cbt_target_defaults(cbtctl)
-target_link_libraries(cbtctl PRIVATE cbt-agent_objects)
+target_link_libraries(cbtctl PRIVATE cbt_tools_common)
 if(CBT_INSTALL)
     cbt_set_rpath(cbtctl ${CMAKE_INSTALL_FULL_BINDIR})
     install(TARGETS cbtctl COMPONENT tools)
@@ -8,9 +8,9 @@ endif()
 
 # The manual page takes its commands from the same table as the help.
 if(NOT CMAKE_CROSSCOMPILING)
-    add_executable(cbtctl_manual manual.c)
+    add_executable(cbtctl_manual manual.c help.c making.c)
     cbt_target_defaults(cbtctl_manual)
-    target_link_libraries(cbtctl_manual PRIVATE cbt-agent_objects)
+    target_link_libraries(cbtctl_manual PRIVATE cbt_tools_common)
     add_custom_command(OUTPUT cbtctl.1
         COMMAND cbtctl_manual < ${CMAKE_CURRENT_SOURCE_DIR}/cbtctl.1.in > cbtctl.1
         DEPENDS cbtctl_manual cbtctl.1.in)

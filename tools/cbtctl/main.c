@@ -1,8 +1,15 @@
 /*
  * cbtctl: runs a command on an idle store itself, or hands it to the process that owns the store.
  */
-#include "agent/commands/commands.h"
-#include "agent/run/control.h"
+#include "agent/control/caller.h"
+#include "agent/control/listener.h"
+#include "agent/host/lifetime.h"
+#include "agent/run/arguments.h"
+#include "agent/run/report.h"
+#include "agent/run/runner.h"
+#include "common/owner.h"
+#include "help.h"
+#include "making.h"
 #include "peer.h"
 
 #include <errno.h>
@@ -27,6 +34,17 @@ static void say(const char *message)
     char *escaped = text_escape(message);
     fprintf(stderr, "cbtctl: %s\n", escaped ? escaped : "out of memory");
     free(escaped);
+}
+
+/* What 'verify --json' prints for a store that is too damaged for the command to run. */
+static void report_unopenable(struct job *job, const char *message)
+{
+    if (!job_option(job, "json"))
+        return;
+    json_t *report = json_object();
+    put_text(put_row(put(report, "problems", json_array())), "message", message);
+    put_bool(report, "ok", false);
+    report_print(job, 0, report, NULL);
 }
 
 static int report_failure(struct job *job, int code)
@@ -92,7 +110,7 @@ static void hang_up(struct job *job)
 
 static int run_on_idle_store(struct job *job, int *status)
 {
-    int rc = host_open(job->store_path, say, &job->host);
+    int rc = owner_open(job->store_path, say, &job->host);
     if (rc == CBT_E_NOT_FOUND)
         return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
     if (rc)
@@ -187,7 +205,7 @@ static int usage_failure(const struct command *command)
 
 static int show_help(const char *name)
 {
-    const struct command *command = name ? command_find(name) : NULL;
+    const struct command *command = name ? help_find(name) : NULL;
     if (name && !command) {
         error_format("unknown command '%s'", name);
         return usage_failure(NULL);
@@ -216,7 +234,10 @@ int main(int argc, char **argv)
     job.directory = getcwd(directory, sizeof directory) ? directory : "";
     const char *ceph_conf = getenv("CEPH_CONF");
     job.ceph_conf = ceph_conf ? ceph_conf : "";
-    if (command_parse(&job, argc - 1, argv + 1) || !job.command)
+    job.command = help_find(argv[1]);
+    if (!job.command)
+        return show_help(argv[1]);
+    if (arguments_parse(&job, argc - 1, argv + 1))
         return usage_failure(job.command);
     if (job.wants_help)
         return show_help(argv[1]);

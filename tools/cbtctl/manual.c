@@ -1,5 +1,5 @@
 /* A build tool: copies the manual page from standard input, and fills in its list of commands. */
-#include "agent/run/command.h"
+#include "help.h"
 
 #include <string.h>
 
@@ -42,7 +42,8 @@ static void print_command(const struct command *command)
 
 static void print_commands(void)
 {
-    for (const struct command_group *group = command_groups; group->commands; group++) {
+    const struct command_group *group;
+    for (size_t i = 0; (group = help_group(i))->commands; i++) {
         if (group->title)
             printf(".SS %s\n", group->title);
         for (const struct command *command = group->commands; command->name; command++)

@@ -5,7 +5,7 @@
 #ifndef CBTCTL_PEER_H
 #define CBTCTL_PEER_H
 
-#include "agent/run/job.h"
+#include "agent/run/options.h"
 
 #include <sys/types.h>
 

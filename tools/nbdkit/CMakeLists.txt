@@ -7,7 +7,7 @@ endif()
 add_library(nbdkit-cbt-plugin MODULE plugin.c export.c extents.c filters.c stopping.c)
 cbt_target_defaults(nbdkit-cbt-plugin)
 set_target_properties(nbdkit-cbt-plugin PROPERTIES PREFIX "" C_VISIBILITY_PRESET hidden)
-target_link_libraries(nbdkit-cbt-plugin PRIVATE cbt-agent_objects PkgConfig::CBT_NBDKIT)
+target_link_libraries(nbdkit-cbt-plugin PRIVATE cbt_tools_common PkgConfig::CBT_NBDKIT)
 
 if(CBT_INSTALL)
     # With the prefix /usr this is where nbdkit looks, so that `nbdkit cbt` works.

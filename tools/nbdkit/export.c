@@ -1,7 +1,5 @@
 #include "export.h"
 
-#include "agent/host/views.h"
-
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -49,7 +47,7 @@ static int open_checkpoint(struct export *export)
     export->high_commit_id = info.commit_id;
     export->size = info.volume_size;
     if (name->view)
-        return view_open(export->volume, &info, &export->view);
+        return view_open(volume_views(export->volume), export->handle, &info, &export->view);
     if (info.type == CBT_CHECKPOINT_LIGHT)
         return 0;
     /* A diff to a checkpoint without data can still be mapped. */

@@ -2,7 +2,7 @@
 #ifndef CBT_NBDKIT_EXPORT_H
 #define CBT_NBDKIT_EXPORT_H
 
-#include "agent/host/exports.h"
+#include "agent/host/export_names.h"
 #include "agent/host/volumes.h"
 
 #define NBDKIT_API_VERSION 2
@@ -42,9 +42,5 @@ void export_close_all(void);
 int export_check_ends(const struct export *export);
 
 int export_list(struct host *host, struct nbdkit_exports *exports);
-
-/* Describes at least the first byte of the range; with `one`, need not go on after that. */
-int export_extents(struct export *export, uint64_t length, uint64_t offset, bool one,
-                   struct nbdkit_extents *extents);
 
 #endif

@@ -1,9 +1,9 @@
 /*
- * Block status. A plugin can answer only base:allocation, so a diff speaks through that: what is
+ * A plugin can answer only base:allocation, so a diff speaks through that: what is
  * unchanged is a hole that is *not* known to be zero, which makes qemu-img leave it to the backing
  * file, and what changed is data or zeros but never a hole.
  */
-#include "export.h"
+#include "extents.h"
 
 #include <inttypes.h>
 

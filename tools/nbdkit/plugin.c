@@ -1,10 +1,12 @@
 /*
  * nbdkit-cbt-plugin: serves a store's volumes, checkpoints and diffs, and runs cbtctl's commands.
  */
+#include "agent/control/listener.h"
+#include "agent/host/lifetime.h"
 #include "agent/host/opener.h"
-#include "agent/host/owner.h"
-#include "agent/run/control.h"
+#include "common/owner.h"
 #include "export.h"
+#include "extents.h"
 #include "filters.h"
 #include "stopping.h"
 
@@ -76,7 +78,7 @@ static int open_host(bool trial)
 {
     int64_t deadline = monotonic_ms() + (trial ? TRIAL_WAIT_MS : REAL_WAIT_MS);
     int rc;
-    while ((rc = host_open(store_path, log_message, &host)) == CBT_E_BUSY &&
+    while ((rc = owner_open(store_path, log_message, &host)) == CBT_E_BUSY &&
            monotonic_ms() < deadline)
         if (!pause_briefly(trial))
             return fail(CBT_E_CANCELLED, "stopped while waiting for store %s", store_path);

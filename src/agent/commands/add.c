@@ -1,8 +1,9 @@
 /* Adding a volume: on an image, or on object storage. */
 #include "agent/commands/commands.h"
 
-#include "agent/host/exports.h"
+#include "agent/commands/places.h"
 #include "agent/host/image.h"
+#include "agent/host/overlap.h"
 
 struct addition {
     struct job *job;
@@ -178,7 +179,7 @@ static int run_add(struct job *job)
         return volume_change(job->host, addition.name, add_objects, &addition);
     int rc = job_path(job, job->operands[1], addition.path);
     if (!rc)
-        rc = image_check_unused(job->host, addition.path, NULL, NULL);
+        rc = overlap_check(job->host, addition.path, NULL, NULL);
     return rc ? rc : volume_change(job->host, addition.name, add_image, &addition);
 }
 

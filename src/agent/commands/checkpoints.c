@@ -1,7 +1,7 @@
 /* The life of a checkpoint, on a volume or a realm. */
 #include "agent/commands/commands.h"
 
-#include "agent/host/views.h"
+#include "agent/host/volume_sets.h"
 
 #include <string.h>
 
@@ -155,7 +155,7 @@ static int run_drop_view(struct job *job)
     cbt_checkpoint_info info;
     if (find_named(job, &info) == CBT_E_NOT_FOUND)
         job_note_no_effect(job);
-    view_drop(job->volume, job->operands[1]);
+    view_drop(volume_views(job->volume), job->operands[1]);
     return 0;
 }
 

@@ -1,7 +1,7 @@
-#include "agent/commands/commands.h"
+#include "agent/commands/describe.h"
 
 #include "agent/host/areas.h"
-#include "agent/host/exports.h"
+#include "agent/host/export_names.h"
 
 #include <stdlib.h>
 

@@ -1,6 +1,8 @@
 /* Holds and bookmarks. */
 #include "agent/commands/commands.h"
 
+#include "agent/commands/describe.h"
+
 #include <string.h>
 
 static int run_hold(struct job *job)

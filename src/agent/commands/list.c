@@ -1,8 +1,8 @@
-/* Reports of what a store has: volumes, checkpoints, history and status. */
+/* Reports of what a store has: volumes, checkpoints and history. */
 #include "agent/commands/commands.h"
 
-#include "agent/host/exports.h"
-#include "agent/host/views.h"
+#include "agent/commands/describe.h"
+#include "agent/host/export_names.h"
 
 #include <string.h>
 
@@ -61,7 +61,7 @@ static int add_checkpoint_row(void *user, const cbt_checkpoint_info *info)
     describe_checkpoint(row, info);
     if (volume) {
         put_text(row, "export", export_name_format(volume_name(volume), info->id, export));
-        put_bool(row, "has_view", view_exists(volume, info->id));
+        put_bool(row, "has_view", view_exists(volume_views(volume), info->id));
     }
     return 0;
 }
@@ -117,15 +117,6 @@ const struct command report_commands[] = {
      .options = OPTIONS(OPTION_JSON),
      .flags = OPENS_VOLUME,
      .run = run_list},
-    {.name = "status",
-     .operands = "[VOL]",
-     .summary = "Show what the next backup would copy, and what pins space.",
-     .details = "The next backup is counted from the volume's newest checkpoint that is not "
-                "light; without one it is a full backup. PINNED is the old data that a "
-                "checkpoint keeps, and ALONE is the part that dropping its data would free.",
-     .options = OPTIONS(OPTION_JSON),
-     .flags = OPENS_VOLUME,
-     .run = run_status},
     {.name = "history",
      .operands = "VOL",
      .summary = "List when checkpoints were created and deleted, or lost their data.",

@@ -1,6 +1,8 @@
 /* The transaction log. */
 #include "agent/commands/commands.h"
 
+#include "agent/commands/places.h"
+
 enum { DEFAULT_RECORDS = 20, RECORDS_MAX = 100000 };
 
 struct records {

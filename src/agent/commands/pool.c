@@ -1,8 +1,10 @@
 /* The pool's settings and areas. */
 #include "agent/commands/commands.h"
 
+#include "agent/commands/describe.h"
 #include "agent/host/areas.h"
 #include "agent/host/image.h"
+#include "agent/host/overlap.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -79,7 +81,7 @@ static int run_add_area(struct job *job)
     char *known = NULL;
     int rc = job_path(job, job->operands[1], path);
     if (!rc)
-        rc = image_check_unused(job->host, path, NULL, name);
+        rc = overlap_check(job->host, path, NULL, name);
     if (!rc)
         rc = area_path(job->host, name, &known);
     if (!rc && !known && !job_option(job, "force"))

@@ -1,6 +1,8 @@
 /* The tree of realms. */
 #include "agent/commands/commands.h"
 
+#include "agent/commands/describe.h"
+
 #include <string.h>
 
 static int put_in_realm(struct job *job, uint32_t flags)

@@ -1,7 +1,9 @@
 /* The sender's side of replication. */
 #include "agent/commands/commands.h"
 
-#include "agent/commands/transport.h"
+#include "agent/commands/describe.h"
+#include "agent/commands/link.h"
+#include "agent/host/volume_sets.h"
 
 #include <pthread.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* The receiver's side of replication. */
 #include "agent/commands/commands.h"
 
-#include "agent/commands/transport.h"
+#include "agent/commands/link.h"
 #include "agent/host/image.h"
 
 #include <errno.h>

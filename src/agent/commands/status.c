@@ -1,5 +1,8 @@
 #include "agent/commands/commands.h"
 
+#include "agent/commands/describe.h"
+#include "agent/run/runner.h"
+
 #include <inttypes.h>
 #include <string.h>
 
@@ -180,7 +183,7 @@ static int describe_store(struct status *status, json_t *report)
     return rc ? rc : describe_pool(job, report);
 }
 
-int run_status(struct job *job)
+static int run_status(struct job *job)
 {
     json_t *report = json_object();
     struct status status = {.job = job,
@@ -208,3 +211,16 @@ int run_status(struct job *job)
                         SECTIONS({NULL, store, NULL}, {"volumes", volumes, NULL},
                                  {"pins", pins, NULL}, {"problems", problems, NULL}));
 }
+
+const struct command status_commands[] = {
+    {.name = "status",
+     .operands = "[VOL]",
+     .summary = "Show what the next backup would copy, and what pins space.",
+     .details = "The next backup is counted from the volume's newest checkpoint that is not "
+                "light; without one it is a full backup. PINNED is the old data that a "
+                "checkpoint keeps, and ALONE is the part that dropping its data would free.",
+     .options = OPTIONS(OPTION_JSON),
+     .flags = OPENS_VOLUME,
+     .run = run_status},
+    {0},
+};

@@ -1,7 +1,8 @@
 /* One-way streams, on standard input and output. */
 #include "agent/commands/commands.h"
 
-#include "agent/commands/transport.h"
+#include "agent/commands/describe.h"
+#include "agent/commands/link.h"
 
 #define OPTION_TIMEOUT                                                                             \
     {                                                                                              \

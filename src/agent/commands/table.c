@@ -1,8 +1,11 @@
+#include "agent/commands/table.h"
+
 #include "agent/commands/commands.h"
 
 const struct command_group command_groups[] = {
-    {"Stores", store_commands},
+    {NULL, store_commands},
     {"Reports", report_commands},
+    {NULL, status_commands},
     {NULL, changed_commands},
     {"Volumes", add_commands},
     {NULL, volume_commands},
@@ -17,3 +20,12 @@ const struct command_group command_groups[] = {
     {NULL, log_commands},
     {0},
 };
+
+const struct command *table_find(const struct command_group *groups, const char *name)
+{
+    for (const struct command_group *group = groups; group->commands; group++)
+        for (const struct command *command = group->commands; command->name; command++)
+            if (!strcmp(command->name, name))
+                return command;
+    return NULL;
+}

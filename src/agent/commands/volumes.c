@@ -2,6 +2,7 @@
 #include "agent/commands/commands.h"
 
 #include "agent/host/image.h"
+#include "agent/host/overlap.h"
 
 #include <string.h>
 
@@ -86,7 +87,7 @@ static int run_relocate(struct job *job)
         how.flags = job_option(job, "trust") ? CBT_VOLUME_TRUST_DISK : CBT_VOLUME_RESET;
     int rc = job_path(job, job->operands[1], path);
     if (!rc)
-        rc = image_check_unused(job->host, path, job->operands[0], NULL);
+        rc = overlap_check(job->host, path, job->operands[0], NULL);
     if (!rc)
         rc = volume_change(job->host, job->operands[0], reopen, &how);
     return rc || !job_option(job, "reset") ? rc : run_reset(job);

@@ -2,7 +2,6 @@
 
 #include "agent/host/homes.h"
 #include "agent/host/image.h"
-#include "agent/host/volumes.h"
 
 #include <errno.h>
 #include <stdio.h>

@@ -22,17 +22,6 @@ struct host;
 /* Reports what no caller is waiting to hear. The message has not been escaped. */
 typedef void (*host_log_fn)(const char *message);
 
-/*
- * Opens the store, as its owner (see owner.h), and attaches its areas. Volumes open when they are
- * first acquired.
- */
-int host_open(const char *path, host_log_fn log, struct host **opened);
-
-/* Nothing may be acquired. */
-int host_close(struct host *host);
-
-/* Logs the events that are queued. */
-void host_log_events(struct host *host);
 PRINTF_LIKE(2) void host_log(struct host *host, const char *format, ...);
 
 cbt_store *host_store(struct host *host);
@@ -44,6 +33,9 @@ struct volume_table *host_volumes(struct host *host);
 /* How the store was recovered. The plugin carries this over from its trial opening. */
 uint32_t host_recovery(struct host *host);
 void host_set_recovery(struct host *host, uint32_t recovery);
+
+/* Describes a volume without opening it. */
+int volume_find(struct host *host, const char *name, cbt_volume_info *info);
 
 enum { ATTRIBUTE_SIZE = PATH_MAX + 64 };
 

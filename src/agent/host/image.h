@@ -1,14 +1,8 @@
-/* Image files: making them, and checking one that is to be a volume's or a pool area. */
+/* Image files: making, opening and scanning them. */
 #ifndef CBT_AGENT_IMAGE_H
 #define CBT_AGENT_IMAGE_H
 
 #include "agent/host/host.h"
-
-/*
- * Refuses a file that is mounted, is part of the store, or belongs to a volume other than `volume`
- * or an area other than `area`. Either may be NULL.
- */
-int image_check_unused(struct host *host, const char *path, const char *volume, const char *area);
 
 /* Opens and locks it, and says what to do if someone else has. */
 int image_open(const char *path, uint32_t flags, cbt_device **device);

@@ -48,52 +48,49 @@ static bool is_view_of(const struct view *view, const cbt_checkpoint_info *check
            (checkpoint->flags & CBT_CHECKPOINT_HAS_DATA);
 }
 
-static int add_view(struct volume *volume, const cbt_checkpoint_info *checkpoint,
-                    struct view **link)
+static int add_view(struct view_list *list, cbt_volume *volume,
+                    const cbt_checkpoint_info *checkpoint, struct view **link)
 {
     struct view *view = calloc(1, sizeof *view);
     if (!view)
         return fail_memory();
-    int rc = cbt_checkpoint_open_view(volume_handle(volume), checkpoint->id, CBT_VIEW_WRITABLE,
-                                      &view->device);
+    int rc = cbt_checkpoint_open_view(volume, checkpoint->id, CBT_VIEW_WRITABLE, &view->device);
     if (rc) {
         free(view);
         return rc;
     }
     view->checkpoint = *checkpoint;
     *link = view;
-    volume_views(volume)->count++;
+    list->count++;
     return 0;
 }
 
-int view_open(struct volume *volume, const cbt_checkpoint_info *checkpoint, cbt_device **view)
+int view_open(struct view_list *list, cbt_volume *volume, const cbt_checkpoint_info *checkpoint,
+              cbt_device **view)
 {
-    struct view_list *list = volume_views(volume);
     pthread_mutex_lock(&list->lock);
     struct view **link = find(list, checkpoint->id);
     if (*link && !is_view_of(*link, checkpoint)) {
         remove_view(list, link);
         link = find(list, checkpoint->id);
     }
-    int rc = *link ? 0 : add_view(volume, checkpoint, link);
+    int rc = *link ? 0 : add_view(list, volume, checkpoint, link);
     if (*link)
         *view = cbt_device_retain((*link)->device);
     pthread_mutex_unlock(&list->lock);
     return rc;
 }
 
-bool view_exists(struct volume *volume, const char *id)
+bool view_exists(struct view_list *list, const char *id)
 {
-    struct view_list *list = volume_views(volume);
     pthread_mutex_lock(&list->lock);
     bool exists = *find(list, id);
     pthread_mutex_unlock(&list->lock);
     return exists;
 }
 
-void view_drop(struct volume *volume, const char *id)
+void view_drop(struct view_list *list, const char *id)
 {
-    struct view_list *list = volume_views(volume);
     pthread_mutex_lock(&list->lock);
     struct view **link = find(list, id);
     if (*link)
@@ -101,25 +98,18 @@ void view_drop(struct volume *volume, const char *id)
     pthread_mutex_unlock(&list->lock);
 }
 
-static void sweep_volume(void *user, struct volume *volume)
+void view_list_sweep(struct view_list *list, cbt_volume *volume)
 {
-    (void)user;
-    struct view_list *list = volume_views(volume);
     pthread_mutex_lock(&list->lock);
     for (struct view **link = &list->first; *link;) {
         cbt_checkpoint_info now = {.struct_size = sizeof now};
-        int rc = cbt_checkpoint_get_info(volume_handle(volume), (*link)->checkpoint.id, &now);
+        int rc = cbt_checkpoint_get_info(volume, (*link)->checkpoint.id, &now);
         if (rc == CBT_E_NOT_FOUND || (!rc && !is_view_of(*link, &now)))
             remove_view(list, link);
         else
             link = &(*link)->next;
     }
     pthread_mutex_unlock(&list->lock);
-}
-
-void views_sweep(struct host *host)
-{
-    volume_table_visit_viewed(host_volumes(host), sweep_volume, NULL);
 }
 
 bool view_list_is_empty(struct view_list *list)

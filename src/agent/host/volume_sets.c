@@ -1,31 +1,7 @@
-/* Finding volumes, and acquiring several at once. */
-#include "agent/host/volumes.h"
+#include "agent/host/volume_sets.h"
 
 #include <stdlib.h>
 #include <string.h>
-
-struct search {
-    const char *name;
-    cbt_volume_info *found;
-};
-
-static int match_volume(void *user, const cbt_volume_info *info)
-{
-    struct search *search = user;
-    if (strcmp(info->name, search->name))
-        return 0;
-    *search->found = *info;
-    return 1;
-}
-
-int volume_find(struct host *host, const char *name, cbt_volume_info *info)
-{
-    struct search search = {name, info};
-    int rc = cbt_volume_list(host_store(host), match_volume, &search);
-    if (!rc)
-        return fail(CBT_E_NOT_FOUND, "the store has no volume '%s'", name);
-    return rc < 0 ? rc : 0;
-}
 
 bool volume_set_has(const struct volume_set *set, const char *name)
 {

@@ -1,7 +1,5 @@
 #include "agent/host/volumes.h"
 
-#include "agent/host/views.h"
-
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -53,12 +51,8 @@ struct volume_table *volume_table_new(struct host *host)
         return NULL;
     table->host = host;
     pthread_mutex_init(&table->lock, NULL);
-    /* Each image takes a descriptor, and the usual soft limit is 1024. */
     struct rlimit limit = {1024, 1024};
     getrlimit(RLIMIT_NOFILE, &limit);
-    struct rlimit raised = {limit.rlim_max, limit.rlim_max};
-    if (!setrlimit(RLIMIT_NOFILE, &raised))
-        limit = raised;
     table->open_limit = limit.rlim_cur / 2;
     return table;
 }
@@ -304,7 +298,8 @@ int volume_change(struct host *host, const char *name, volume_change_fn change, 
 }
 
 /* Visits the open volumes, each under its lock; with `viewed`, only those that have a view. */
-static void visit_open(struct volume_table *table, bool viewed, volume_visit_fn visit, void *user)
+static void visit_open(struct volume_table *table, bool viewed,
+                       void (*visit)(void *, struct volume *), void *user)
 {
     table_lock(table);
     struct volume *volume = table->first;
@@ -329,9 +324,15 @@ static void visit_open(struct volume_table *table, bool viewed, volume_visit_fn 
     table_unlock(table);
 }
 
-void volume_table_visit_viewed(struct volume_table *table, volume_visit_fn visit, void *user)
+static void sweep_views(void *unused, struct volume *volume)
 {
-    visit_open(table, true, visit, user);
+    (void)unused;
+    view_list_sweep(volume->views, volume->disk.handle);
+}
+
+void volumes_sweep_views(struct host *host)
+{
+    visit_open(host_volumes(host), true, sweep_views, NULL);
 }
 
 static void close_unused(void *failure, struct volume *volume)

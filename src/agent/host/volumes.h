@@ -3,6 +3,7 @@
 #define CBT_AGENT_VOLUMES_H
 
 #include "agent/host/health.h"
+#include "agent/host/views.h"
 
 struct volume;
 
@@ -28,6 +29,7 @@ const char *volume_name(const struct volume *volume);
 /* Why it was opened without its disk, as a code and the thread's message; otherwise 0. */
 int volume_problem(const struct volume *volume);
 
+struct view_list *volume_views(struct volume *volume);
 struct health *volume_health(struct volume *volume);
 
 /* Fails, with the reason, if the disk cannot be read or written now. */
@@ -39,9 +41,6 @@ bool volume_is_at_hand(struct host *host, const char *name);
 /* NBD connections to the live disk. */
 unsigned volume_clients(struct volume *volume);
 
-/* Describes a volume without opening it. */
-int volume_find(struct host *host, const char *name, cbt_volume_info *info);
-
 /*
  * Runs `change` while the volume, which need not exist, is closed and nobody can acquire it. It
  * fails if the volume is in use. `change` may open it, into `disk`.
@@ -49,24 +48,11 @@ int volume_find(struct host *host, const char *name, cbt_volume_info *info);
 typedef int (*volume_change_fn)(void *user, struct disk *disk);
 int volume_change(struct host *host, const char *name, volume_change_fn change, void *user);
 
-/* Several volumes, acquired for one use. Start with all zeros but `host` and `use`. */
-struct volume_set {
-    struct host *host;
-    enum use use;
-    size_t count;
-    struct volume **volumes;
-};
-bool volume_set_has(const struct volume_set *set, const char *name);
-int volume_set_add(struct volume_set *set, const char *name);
-int volume_set_add_realm(struct volume_set *set, const char *path);
-void volume_set_release(struct volume_set *set);
+/* Forgets the views whose checkpoints no longer have data. */
+void volumes_sweep_views(struct host *host);
 
-/* For host.c and views.c. */
 struct volume_table *volume_table_new(struct host *host);
 int volume_table_close(struct volume_table *table);
 bool volume_table_is_full(struct volume_table *table);
-struct view_list *volume_views(struct volume *volume);
-typedef void (*volume_visit_fn)(void *user, struct volume *volume);
-void volume_table_visit_viewed(struct volume_table *table, volume_visit_fn visit, void *user);
 
 #endif

@@ -1,4 +1,4 @@
-/* The table of commands, from which parsing, help and the manual page all come. */
+/* What a command is. */
 #ifndef CBT_AGENT_COMMAND_H
 #define CBT_AGENT_COMMAND_H
 
@@ -49,26 +49,5 @@ struct command {
     int (*check)(const struct job *job); /* usage that the table cannot express */
     int (*run)(struct job *job);
 };
-
-struct command_group {
-    const char *title;              /* NULL continues the group before */
-    const struct command *commands; /* ends with a nameless one */
-};
-
-/* Ends with one that has no commands. */
-extern const struct command_group command_groups[];
-
-const struct command *command_find(const char *name);
-
-/*
- * Fills the job's command and arguments from what follows "cbtctl". A failure is wrong usage.
- * Values in `argv` are replaced by their plainest spelling, which the job holds: a server may have
- * another time zone, or be of release 1.0.
- */
-int command_parse(struct job *job, int argc, char **argv);
-
-void help_overview(FILE *out);
-void help_usage(FILE *out, const struct command *command);
-void help_command(FILE *out, const struct command *command);
 
 #endif

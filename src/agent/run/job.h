@@ -13,7 +13,7 @@ enum { FD_IN, FD_OUT, FD_ERROR, FD_FROM_PEER, FD_TO_PEER, FD_COUNT };
 enum { RESPELLED_SIZE = 128 };
 
 struct job {
-    /* From command_parse(). */
+    /* From arguments_parse(). */
     const struct command *command;
     const char *store_path;
     const char *operands[OPERANDS_MAX + 1];
@@ -39,29 +39,6 @@ struct job {
     bool on_terminal;
 };
 
-/* Runs it, prints any error, and returns the exit status. */
-int job_run(struct job *job);
-
-/* An option's value, "" for a switch, or NULL if it was not given. */
-const char *job_option(const struct job *job, const char *name);
-
-/* These give 0 or NULL for what was not given. The parser has checked the values. */
-uint64_t job_size(const char *checked);
-bool job_size_is_rounded(const char *checked);                /* for an operand such as 2.3G */
-uint64_t job_number(const struct job *job, const char *name); /* a duration in whole seconds */
-/* It saturates. A factor of 1000 gives a duration's milliseconds. */
-uint32_t job_number32(const struct job *job, const char *name, uint32_t factor);
-int64_t job_time(const struct job *job, const char *name);
-uint32_t job_flag(const struct job *job, const char *name, uint32_t flag);
-uint32_t job_choice(const struct job *job, const char *name);
-const cbt_guid *job_guid(const struct job *job, cbt_guid *guid);
-
-/* For a command's `check`: fails unless the option has a value. */
-int job_require(const struct job *job, const char *name);
-
-/* For a command's `check`: fails unless exactly one of the two is given. */
-int job_require_one(const struct job *job, const char *one, const char *other);
-
 /* The first operand if it is a realm's path, or NULL. */
 const char *job_realm(const struct job *job);
 
@@ -80,11 +57,5 @@ PRINTF_LIKE(2) void job_note(struct job *job, const char *format, ...);
 
 /* Repeating a removal succeeds, but a person may have mistyped: shows them the thread's message. */
 void job_note_no_effect(struct job *job);
-
-/* Whether a process that died of this signal did so by itself. */
-bool signal_is_crash(int number);
-
-/* What to do about an error, or NULL if its message has to say that. */
-const char *error_advice(const struct command *command, int code);
 
 #endif

@@ -5,7 +5,7 @@
 #ifndef CBT_AGENT_REPORT_H
 #define CBT_AGENT_REPORT_H
 
-#include "agent/run/job.h"
+#include "agent/run/options.h"
 
 #include <jansson.h>
 

@@ -1,8 +1,21 @@
-#include "agent/run/command.h"
+#include "help.h"
 
-#include <string.h>
+#include "making.h"
 
 enum { PAGE_WIDTH = 80 };
+
+static const struct command_group own_groups[] = {{"Stores", making_commands}, {0}};
+
+const struct command_group *help_group(size_t index)
+{
+    return index ? &command_groups[index - 1] : own_groups;
+}
+
+const struct command *help_find(const char *name)
+{
+    const struct command *own = table_find(own_groups, name);
+    return own ? own : table_find(command_groups, name);
+}
 
 static void print_wrapped(FILE *out, int indent, const char *text)
 {
@@ -22,7 +35,8 @@ void help_overview(FILE *out)
     fputs("Usage: cbtctl COMMAND STORE [ARGUMENT...]\n"
           "Changed-block tracking and checkpoints for disk images.\n",
           out);
-    for (const struct command_group *group = command_groups; group->commands; group++) {
+    const struct command_group *group;
+    for (size_t i = 0; (group = help_group(i))->commands; i++) {
         if (group->title)
             fprintf(out, "\n%s:\n", group->title);
         for (const struct command *command = group->commands; command->name; command++)

@@ -1,12 +1,13 @@
-#include "agent/host/owner.h"
+#include "common/owner.h"
 
-#include "agent/host/text.h"
+#include "agent/host/lifetime.h"
 
 #include <grp.h>
 #include <limits.h>
 #include <pwd.h>
 #include <stdio.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -47,6 +48,16 @@ int owner_become(const char *store)
         return fail_errno(errno, "cannot take the groups of user %u, who owns store %s",
                           (unsigned)status.st_uid, store);
     return set_effective(status.st_uid, group);
+}
+
+int owner_open(const char *store, host_log_fn log, struct host **host)
+{
+    /* Each image takes a descriptor, and the usual soft limit is 1024. */
+    struct rlimit limit;
+    if (!getrlimit(RLIMIT_NOFILE, &limit))
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
+    TRY(owner_become(store));
+    return host_open(store, log, host);
 }
 
 int owner_leave(void)

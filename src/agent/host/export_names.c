@@ -1,4 +1,4 @@
-#include "agent/host/exports.h"
+#include "agent/host/export_names.h"
 
 #include <stdio.h>
 #include <string.h>

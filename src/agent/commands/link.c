@@ -1,4 +1,4 @@
-#include "agent/commands/transport.h"
+#include "agent/commands/link.h"
 
 #include <fcntl.h>
 #include <poll.h>

@@ -2,8 +2,8 @@
  * Export names: VOL, VOL@ID and VOL@LOW..HIGH, the last two with an optional "@rw" for the
  * checkpoint's writable view. In each part, %XX stands for a byte.
  */
-#ifndef CBT_AGENT_EXPORTS_H
-#define CBT_AGENT_EXPORTS_H
+#ifndef CBT_AGENT_EXPORT_NAMES_H
+#define CBT_AGENT_EXPORT_NAMES_H
 
 #include "agent/host/host.h"
 

@@ -1,4 +1,10 @@
-#include "agent/run/control.h"
+#include "agent/control/listener.h"
+
+#include "agent/commands/table.h"
+#include "agent/control/protocol.h"
+#include "agent/host/events.h"
+#include "agent/run/arguments.h"
+#include "agent/run/runner.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -30,14 +36,6 @@ struct control {
     bool stopping;          /* under the lock */
     struct client *clients; /* the listening thread's alone, until that has been joined */
 };
-
-struct sockaddr_un control_address(int directory)
-{
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" CONTROL_SOCKET,
-             directory);
-    return address;
-}
 
 static void close_all(const int *fds, size_t count)
 {
@@ -74,7 +72,9 @@ static int parse_request(struct client *client, size_t length)
         words[count++] = client->request + at;
     }
     struct job *job = &client->job;
-    if (count < 4 || strcmp(words[0], CONTROL_PROTOCOL) || command_parse(job, count - 3, words + 3))
+    job->command = count < 4 ? NULL : table_find(command_groups, words[3]);
+    if (!job->command || strcmp(words[0], CONTROL_PROTOCOL) ||
+        arguments_parse(job, count - 3, words + 3))
         return CBT_E_INVALID;
     job->directory = words[1];
     job->ceph_conf = words[2];

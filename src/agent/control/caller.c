@@ -1,4 +1,6 @@
-#include "agent/run/control.h"
+#include "agent/control/caller.h"
+
+#include "agent/control/protocol.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -2,10 +2,10 @@
  * A link is a transport on the caller's descriptors. The job's cancellation interrupts it, and so
  * does a command that takes its volume over.
  */
-#ifndef CBT_AGENT_TRANSPORT_H
-#define CBT_AGENT_TRANSPORT_H
+#ifndef CBT_AGENT_LINK_H
+#define CBT_AGENT_LINK_H
 
-#include "agent/run/job.h"
+#include "agent/run/options.h"
 
 #include <stdatomic.h>
 
@@ -19,7 +19,7 @@ struct link {
     atomic_bool evicted;
     _Atomic int64_t waiting_since_ms; /* for the other side; 0 while we are at work */
 
-    /* While it occupies a volume. Under a lock in transport.c. */
+    /* While it occupies a volume. Under a lock in link.c. */
     struct link *next;
     cbt_volume *volume;
     cbt_guid source;                /* none unless it is a session */

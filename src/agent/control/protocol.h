@@ -6,8 +6,8 @@
  * byte when it starts the command, and with the exit status when it is over. The caller cancels by
  * closing its side, which its death does too.
  */
-#ifndef CBT_AGENT_CONTROL_H
-#define CBT_AGENT_CONTROL_H
+#ifndef CBT_AGENT_PROTOCOL_H
+#define CBT_AGENT_PROTOCOL_H
 
 #include "agent/run/job.h"
 
@@ -25,26 +25,12 @@ union control_descriptors {
 };
 
 /* An address through the store's open directory, so that a path of any length fits. */
-struct sockaddr_un control_address(int directory);
-
-struct control;
-
-/* Listens, and logs the store's events, on a thread. */
-int control_start(struct host *host, struct control **started);
-
-/* Finds out whether that could listen, and runs no command. */
-int control_try(struct host *host);
-
-/* Goes on listening until no command is running, or `cancel` is readable. Then stop it. */
-void control_outlast_clients(struct control *control, int cancel);
-
-/* Stops listening, cancels the commands that are running, and waits for them. */
-void control_stop(struct control *control);
-
-/*
- * Has the store's owner run the job. CBT_E_AGAIN means that nobody listens, and that nothing was
- * done.
- */
-int control_call(const struct job *job, int argc, char **argv, int *status);
+static inline struct sockaddr_un control_address(int directory)
+{
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" CONTROL_SOCKET,
+             directory);
+    return address;
+}
 
 #endif

@@ -1,0 +1,21 @@
+/* The owner's end of the control socket. */
+#ifndef CBT_AGENT_LISTENER_H
+#define CBT_AGENT_LISTENER_H
+
+#include "agent/host/host.h"
+
+struct control;
+
+/* Listens, and logs the store's events, on a thread. */
+int control_start(struct host *host, struct control **started);
+
+/* Finds out whether that could listen, and runs no command. */
+int control_try(struct host *host);
+
+/* Goes on listening until no command is running, or `cancel` is readable. Then stop it. */
+void control_outlast_clients(struct control *control, int cancel);
+
+/* Stops listening, cancels the commands that are running, and waits for them. */
+void control_stop(struct control *control);
+
+#endif

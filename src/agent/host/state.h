@@ -1,0 +1,16 @@
+/* For host.c and lifetime.c. Only `recovery` changes once the host is open. */
+#ifndef CBT_AGENT_STATE_H
+#define CBT_AGENT_STATE_H
+
+#include "agent/host/host.h"
+
+struct host {
+    cbt_store *store;
+    cbt_storage *storage;
+    struct volume_table *volumes;
+    host_log_fn log;
+    uint32_t recovery;
+    char path[PATH_MAX];
+};
+
+#endif
