@@ -34,9 +34,7 @@ static int run_init(struct job *job)
         options.runtime_dir = runtime;
     }
     cbt_store *store;
-    int rc = cbt_store_open(job->store_path, &options, &store);
-    if (rc)
-        return rc;
+    TRY(cbt_store_open(job->store_path, &options, &store));
     struct saved_error failure = {0};
     if (given)
         error_note(&failure, link_runtime_dir(job->store_path, runtime));
@@ -64,9 +62,7 @@ static int examine(struct job *job)
     struct saved_error failure = {0};
     cbt_verify_options options = {
         .struct_size = sizeof options, .progress = job_progress, .user = job};
-    int rc = owner_open(job->store_path, ignore_message, &host);
-    if (rc)
-        return rc;
+    TRY(owner_open(job->store_path, ignore_message, &host));
     error_note(&failure, cbt_store_verify(host_store(host), &options));
     error_note(&failure, host_close(host));
     return error_restore(&failure);

@@ -1,7 +1,6 @@
 #include "peer.h"
 
 #include <dirent.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
@@ -58,16 +57,14 @@ static int spawn(const struct job *job, int input, int output, pid_t *peer)
 int peer_start(struct job *job, pid_t *peer)
 {
     const char *into = job_option(job, "into");
-    int rc = into ? check_into(into, job->store_path) : 0;
-    if (rc)
-        return rc;
+    TRY(into ? check_into(into, job->store_path) : 0);
     int to[2], from[2];
     if (pipe2(to, O_CLOEXEC) || pipe2(from, O_CLOEXEC))
         return fail_errno(errno, "cannot make a pipe");
     fcntl(to[1], F_SETPIPE_SZ, PIPE_SIZE); /* only for speed */
     job->fds[FD_TO_PEER] = to[1];
     job->fds[FD_FROM_PEER] = from[0];
-    rc = spawn(job, to[0], from[1], peer);
+    int rc = spawn(job, to[0], from[1], peer);
     close(to[0]);
     close(from[1]);
     return rc;

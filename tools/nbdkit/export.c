@@ -41,9 +41,7 @@ static int open_checkpoint(struct export *export)
 {
     const struct export_name *name = &export->name;
     cbt_checkpoint_info info = {.struct_size = sizeof info};
-    int rc = cbt_checkpoint_get_info(export->handle, name->high, &info);
-    if (rc)
-        return rc;
+    TRY(cbt_checkpoint_get_info(export->handle, name->high, &info));
     export->high_commit_id = info.commit_id;
     export->size = info.volume_size;
     if (name->view)
@@ -80,10 +78,9 @@ static int open_diff(struct export *export)
 {
     cbt_diff_options options = {.struct_size = sizeof options, .end = export->size ? 1 : 0};
     cbt_diff_result result = {.struct_size = sizeof result};
-    int rc = commit_id_of(export, export->name.low, &export->low_commit_id);
-    return rc ? rc
-              : cbt_changed_bytes(export->handle, export->name.low, export->name.high, &options,
-                                  &result);
+    TRY(commit_id_of(export, export->name.low, &export->low_commit_id));
+    return cbt_changed_bytes(export->handle, export->name.low, export->name.high, &options,
+                             &result);
 }
 
 static int open_named(struct host *host, struct export *export)
@@ -91,13 +88,10 @@ static int open_named(struct host *host, struct export *export)
     struct export_name *name = &export->name;
     export->use = *name->high ? USE_DISK : USE_LIVE;
     export->writable = !name->diff && (name->view || !*name->high);
-    int rc = choose_volume(host, name->volume);
-    if (!rc)
-        rc = volume_acquire(host, name->volume, export->use, &export->volume);
-    if (rc)
-        return rc;
+    TRY(choose_volume(host, name->volume));
+    TRY(volume_acquire(host, name->volume, export->use, &export->volume));
     export->handle = volume_handle(export->volume);
-    rc = *name->high ? open_checkpoint(export) : open_live(export);
+    int rc = *name->high ? open_checkpoint(export) : open_live(export);
     return !rc && name->diff ? open_diff(export) : rc;
 }
 

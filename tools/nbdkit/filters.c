@@ -4,7 +4,6 @@
 
 #include <link.h>
 #include <stdio.h>
-#include <string.h>
 
 static int check_object(struct dl_phdr_info *object, size_t size, void *unused)
 {

@@ -34,10 +34,8 @@ static int check_power_of_two(const struct job *job, const char *name)
 
 static int check_image_usage(const struct job *job)
 {
-    int rc = refuse_options(job, NAMES("size", "storage", "storage-block-size", "template"),
-                            "is for a volume without an IMAGE");
-    if (rc)
-        return rc;
+    TRY(refuse_options(job, NAMES("size", "storage", "storage-block-size", "template"),
+                       "is for a volume without an IMAGE"));
     return job_option(job, "tlog")
                ? refuse_options(job, NAMES("direct"), "does not go with --tlog")
                : refuse_options(job, NAMES("rados"), "needs --tlog or --storage");
@@ -75,16 +73,14 @@ static int create_in_storage(struct addition *addition, cbt_storage_spec *spec, 
 {
     struct job *job = addition->job;
     struct place place;
-    int rc = place_fill(job, job_option(job, "rados"), NULL, &place);
-    if (rc)
-        return rc;
+    TRY(place_fill(job, job_option(job, "rados"), NULL, &place));
     cbt_storage_spec whole = *spec;
     whole.struct_size = sizeof whole;
     whole.flags = job_flag(job, "tlog", CBT_STORAGE_LOG);
     whole.location = place.location.pool ? &place.location : NULL;
     whole.volume_options = &addition->options;
     whole.log_retention_s = job_number(job, "tlog-retention");
-    rc = cbt_storage_create(host_storage(job->host), addition->name, &whole, &disk->handle);
+    int rc = cbt_storage_create(host_storage(job->host), addition->name, &whole, &disk->handle);
     disk->in_storage = !rc;
     if (!rc)
         disk_settle(job->host, addition->name, disk);
@@ -177,10 +173,9 @@ static int run_add(struct job *job)
     warn_of_unused(job);
     if (!job->operands[1])
         return volume_change(job->host, addition.name, add_objects, &addition);
-    int rc = job_path(job, job->operands[1], addition.path);
-    if (!rc)
-        rc = overlap_check(job->host, addition.path, NULL, NULL);
-    return rc ? rc : volume_change(job->host, addition.name, add_image, &addition);
+    TRY(job_path(job, job->operands[1], addition.path));
+    TRY(overlap_check(job->host, addition.path, NULL, NULL));
+    return volume_change(job->host, addition.name, add_image, &addition);
 }
 
 const struct command add_commands[] = {

@@ -5,18 +5,10 @@
 
 enum { PAGE_EXTENTS = 1024, MAP_COLUMNS = 64, MAP_CELLS = 16 * MAP_COLUMNS };
 
-#define OPTION_FROM                                                                                \
-    {                                                                                              \
-        "from", "ID", "The older end. Default: all that may be non-zero."                          \
-    }
-#define OPTION_TO                                                                                  \
-    {                                                                                              \
-        "to", "ID", "The newer end. Default: now."                                                 \
-    }
+#define OPTION_FROM BRACED("from", "ID", "The older end. Default: all that may be non-zero.")
+#define OPTION_TO BRACED("to", "ID", "The newer end. Default: now.")
 #define OPTION_NO_TEMPLATE                                                                         \
-    {                                                                                              \
-        "no-template", NULL, "Without --from: leave out a template's blocks."                      \
-    }
+    BRACED("no-template", NULL, "Without --from: leave out a template's blocks.")
 
 struct diff {
     struct job *job;
@@ -175,15 +167,13 @@ static int print_map_json(const struct diff *diff, const struct map *map)
 static int run_map(struct job *job)
 {
     struct diff diff;
-    int rc = diff_start(job, &diff);
-    if (rc)
-        return rc;
+    TRY(diff_start(job, &diff));
     uint64_t size = diff.whole.volume_size;
     struct map map = {.cell_size = diff.whole.block_size};
     while (size && (size - 1) / map.cell_size >= MAP_CELLS)
         map.cell_size *= 2;
     map.count = size ? (size_t)((size - 1) / map.cell_size + 1) : 0;
-    rc = diff_walk(&diff, add_to_map, &map);
+    int rc = diff_walk(&diff, add_to_map, &map);
     if (rc || job_option(job, "json"))
         return rc ? rc : print_map_json(&diff, &map);
     draw_map(&diff, &map);

@@ -3,8 +3,6 @@
 
 #include "agent/host/volume_sets.h"
 
-#include <string.h>
-
 static int check_checkpoint(const struct job *job)
 {
     if (job_option(job, "transient") && job_choice(job, "type") != CBT_CHECKPOINT_NORMAL)

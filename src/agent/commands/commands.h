@@ -4,22 +4,14 @@
 
 #include "agent/run/report.h"
 
-#define OPTION_GUID                                                                                \
-    {                                                                                              \
-        "guid", "GUID", "Only if the checkpoint has this GUID."                                    \
-    }
+#define OPTION_GUID BRACED("guid", "GUID", "Only if the checkpoint has this GUID.")
 #define OPTION_CEPH_CONF                                                                           \
-    {                                                                                              \
-        "ceph-conf", "FILE", "The cluster's ceph.conf. Default: $CEPH_CONF, or the usual places."  \
-    }
+    BRACED("ceph-conf", "FILE",                                                                    \
+           "The cluster's ceph.conf. Default: $CEPH_CONF, or the usual places.")
 #define OPTION_CEPH_USER                                                                           \
-    {                                                                                              \
-        "ceph-user", "NAME", "The Ceph user, without 'client.'. Default: admin."                   \
-    }
+    BRACED("ceph-user", "NAME", "The Ceph user, without 'client.'. Default: admin.")
 #define OPTION_CEPH_TIMEOUT                                                                        \
-    {                                                                                              \
-        "ceph-timeout", "SECONDS", "For each request to Ceph. Default: 30."                        \
-    }
+    BRACED("ceph-timeout", "SECONDS", "For each request to Ceph. Default: 30.")
 
 extern const struct command store_commands[], report_commands[], status_commands[], add_commands[],
     volume_commands[], checkpoint_commands[], changed_commands[], hold_commands[], realm_commands[],

@@ -59,9 +59,7 @@ int describe_volume(struct job *job, json_t *row, const cbt_volume_info *info)
     static const char *const kinds[] = {NULL, "dedup", "plain", "image", "device"};
     char export[EXPORT_NAME_SIZE];
     cbt_storage_info disk;
-    int rc = disk_describe(job->host, info->name, &disk);
-    if (rc)
-        return rc;
+    TRY(disk_describe(job->host, info->name, &disk));
     put_text(row, "name", info->name);
     put_text(row, "export", export_name_format(info->name, NULL, export));
     put_number(row, "size", info->size);

@@ -3,8 +3,6 @@
 
 #include "agent/commands/describe.h"
 
-#include <string.h>
-
 static int run_hold(struct job *job)
 {
     cbt_guid guid;

@@ -4,8 +4,6 @@
 #include "agent/commands/describe.h"
 #include "agent/host/export_names.h"
 
-#include <string.h>
-
 struct listing {
     struct job *job;
     json_t *rows;

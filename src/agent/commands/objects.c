@@ -44,10 +44,9 @@ static int run_browse(struct job *job)
 static int copy_checkpoint(struct job *job, cbt_device *image, void *checkpoint)
 {
     uint64_t size = 0;
-    int rc = cbt_device_get_size(checkpoint, &size);
-    if (!rc)
-        rc = cbt_device_resize(image, size, NULL);
-    return rc ? rc : image_scan(&(struct image_scan){checkpoint, image, job_progress, job});
+    TRY(cbt_device_get_size(checkpoint, &size));
+    TRY(cbt_device_resize(image, size, NULL));
+    return image_scan(&(struct image_scan){checkpoint, image, job_progress, job});
 }
 
 static int check_fetch(const struct job *job)

@@ -37,13 +37,10 @@ int parse_checkpoint_name(const char *text, struct export_name *name)
 int write_new_image(struct job *job, const char *given, fill_fn fill, void *user)
 {
     char path[PATH_MAX];
-    int rc = job_path(job, given, path);
-    if (!rc)
-        rc = image_create(path, 0);
-    if (rc)
-        return rc;
+    TRY(job_path(job, given, path));
+    TRY(image_create(path, 0));
     cbt_device *image = NULL;
-    rc = image_open(path, 0, &image);
+    int rc = image_open(path, 0, &image);
     if (!rc)
         rc = fill(job, image, user);
     if (!rc)

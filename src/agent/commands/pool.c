@@ -7,7 +7,6 @@
 #include "agent/host/overlap.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 static int apply_settings(struct job *job, cbt_pool_settings *settings)
 {

@@ -3,15 +3,12 @@
 
 #include "agent/commands/describe.h"
 
-#include <string.h>
-
 static int put_in_realm(struct job *job, uint32_t flags)
 {
     cbt_volume_info info;
-    int rc = volume_find(job->host, job->operands[0], &info);
-    if (!rc)
-        rc = cbt_realm_create(job->store, job->operands[1]);
-    return rc ? rc : cbt_realm_link(job->store, job->operands[1], job->operands[0], flags);
+    TRY(volume_find(job->host, job->operands[0], &info));
+    TRY(cbt_realm_create(job->store, job->operands[1]));
+    return cbt_realm_link(job->store, job->operands[1], job->operands[0], flags);
 }
 
 static int stop_at_first(void *user, const cbt_realm_entry *entry)

@@ -5,30 +5,18 @@
 #include "agent/commands/link.h"
 #include "agent/host/volume_sets.h"
 
-#include <pthread.h>
 #include <stdlib.h>
-#include <string.h>
 
 enum { LISTED_RANGES_MAX = 1000 };
 
-#define OPTION_INTO                                                                                \
-    {                                                                                              \
-        "into", "STORE2", "The receiving store, on this host."                                     \
-    }
+#define OPTION_INTO BRACED("into", "STORE2", "The receiving store, on this host.")
 #define OPTION_VIA                                                                                 \
-    {                                                                                              \
-        "via", "COMMAND",                                                                          \
-            "A shell command that reaches it, such as 'ssh host cbtctl serve STORE2'."             \
-    }
-#define OPTION_TARGET                                                                              \
-    {                                                                                              \
-        "target", "VOL", "The receiving volume's name. Default: the same."                         \
-    }
+    BRACED("via", "COMMAND",                                                                       \
+           "A shell command that reaches it, such as 'ssh host cbtctl serve STORE2'.")
+#define OPTION_TARGET BRACED("target", "VOL", "The receiving volume's name. Default: the same.")
 #define OPTION_TIMEOUT                                                                             \
-    {                                                                                              \
-        "timeout", "SECONDS",                                                                      \
-            "Fail if the receiver is silent, or end it if it lingers, for this long."              \
-    }
+    BRACED("timeout", "SECONDS",                                                                   \
+           "Fail if the receiver is silent, or end it if it lingers, for this long.")
 
 struct session {
     struct job *job;

@@ -4,7 +4,6 @@
 #include "agent/commands/link.h"
 #include "agent/host/image.h"
 
-#include <errno.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -50,13 +49,10 @@ static int add_replica(void *user, struct disk *disk)
     cbt_volume_options options = {.struct_size = sizeof options,
                                   .flags = CBT_VOLUME_EXCLUSIVE | CBT_VOLUME_EMPTY,
                                   .block_size = source->block_size};
-    int rc = choose_path(newcomer);
-    if (!rc)
-        rc = image_create(newcomer->path, source->size);
-    if (rc)
-        return rc;
+    TRY(choose_path(newcomer));
+    TRY(image_create(newcomer->path, source->size));
     cbt_device *image = NULL;
-    rc = image_open(newcomer->path, 0, &image);
+    int rc = image_open(newcomer->path, 0, &image);
     if (!rc)
         rc = disk_add_image(newcomer->job->host, source->name, image, newcomer->path, false,
                             &options, disk);
@@ -85,11 +81,8 @@ static int open_receiver(void *user, const cbt_volume_info *source, cbt_volume *
 {
     struct link *link = user;
     struct volume *volume;
-    int rc = add_if_missing(link->job, source);
-    if (!rc)
-        rc = volume_acquire(link->job->host, source->name, USE_REWRITE, &volume);
-    if (rc)
-        return rc;
+    TRY(add_if_missing(link->job, source));
+    TRY(volume_acquire(link->job->host, source->name, USE_REWRITE, &volume));
     *handle = volume_handle(volume);
     link_occupy(link, *handle, &source->guid);
     return 0;

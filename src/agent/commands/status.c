@@ -4,7 +4,6 @@
 #include "agent/run/runner.h"
 
 #include <inttypes.h>
-#include <string.h>
 
 struct status {
     struct job *job;

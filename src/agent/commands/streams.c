@@ -5,9 +5,7 @@
 #include "agent/commands/link.h"
 
 #define OPTION_TIMEOUT                                                                             \
-    {                                                                                              \
-        "timeout", "SECONDS", "Fail if the stream stands still for this long."                     \
-    }
+    BRACED("timeout", "SECONDS", "Fail if the stream stands still for this long.")
 
 static int check_send(const struct job *job)
 {
@@ -105,9 +103,7 @@ static int receive_all(struct link *link, cbt_stream_result *result, uint64_t *c
 
 static int open_input(struct job *job, struct link *link)
 {
-    int rc = link_open(job, FD_IN, -1, link);
-    if (rc)
-        return rc;
+    TRY(link_open(job, FD_IN, -1, link));
     link_occupy(link, job->handle, NULL);
     return link_take_over(link, NULL);
 }

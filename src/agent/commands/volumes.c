@@ -4,8 +4,6 @@
 #include "agent/host/image.h"
 #include "agent/host/overlap.h"
 
-#include <string.h>
-
 struct reopening {
     struct job *job;
     uint32_t flags;
@@ -13,9 +11,7 @@ struct reopening {
 };
 
 #define OPTION_RAW                                                                                 \
-    {                                                                                              \
-        "raw", NULL, "The image is raw, although it starts like a qcow2 or VMDK file."             \
-    }
+    BRACED("raw", NULL, "The image is raw, although it starts like a qcow2 or VMDK file.")
 
 /* Without a stamp and a size to go by, an image that was converted would be taken for the disk. */
 static int check_raw(const struct reopening *how)
@@ -35,9 +31,8 @@ static int check_raw(const struct reopening *how)
 static int reopen(void *user, struct disk *disk)
 {
     const struct reopening *how = user;
-    int rc = check_raw(how);
-    return rc ? rc
-              : disk_open(how->job->host, how->job->operands[0], how->flags, how->moved_to, disk);
+    TRY(check_raw(how));
+    return disk_open(how->job->host, how->job->operands[0], how->flags, how->moved_to, disk);
 }
 
 static int check_relocate(const struct job *job)

@@ -2,10 +2,8 @@
 
 #include "agent/control/protocol.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
-#include <string.h>
 #include <unistd.h>
 
 static int connect_to_owner(const char *store, int *connected)
@@ -97,10 +95,8 @@ static int await_status(int socket, const struct job *job, int *status)
 int control_call(const struct job *job, int argc, char **argv, int *status)
 {
     int socket = -1;
-    int rc = connect_to_owner(job->store_path, &socket);
-    if (rc)
-        return rc;
-    rc = send_request(socket, job, argc, argv);
+    TRY(connect_to_owner(job->store_path, &socket));
+    int rc = send_request(socket, job, argc, argv);
     if (!rc)
         rc = await_status(socket, job, status);
     close(socket);

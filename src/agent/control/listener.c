@@ -6,12 +6,9 @@
 #include "agent/run/arguments.h"
 #include "agent/run/runner.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
-#include <pthread.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/eventfd.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -23,7 +20,7 @@ struct client {
     struct control *control;
     pthread_t thread;
     int socket;
-    bool finished; /* under the control's lock */
+    atomic_bool finished;
     char request[CONTROL_REQUEST_MAX];
     struct job job;
 };
@@ -32,8 +29,7 @@ struct control {
     struct host *host;
     int directory, listener, wake, events;
     pthread_t thread;
-    pthread_mutex_t lock;
-    bool stopping;          /* under the lock */
+    atomic_bool stopping;
     struct client *clients; /* the listening thread's alone, until that has been joined */
 };
 
@@ -104,9 +100,7 @@ static void *serve_client(void *argument)
     close_all(job->fds, FD_COUNT);
     if (length)
         reply(client, status);
-    pthread_mutex_lock(&control->lock);
     client->finished = true;
-    pthread_mutex_unlock(&control->lock);
     eventfd_write(control->wake, 1);
     return NULL;
 }
@@ -145,10 +139,7 @@ static void reap_clients(struct control *control, bool wait)
 {
     for (struct client **link = &control->clients; *link;) {
         struct client *client = *link;
-        pthread_mutex_lock(&control->lock);
-        bool finished = client->finished;
-        pthread_mutex_unlock(&control->lock);
-        if (!finished && !wait) {
+        if (!client->finished && !wait) {
             link = &client->next;
             continue;
         }
@@ -157,14 +148,6 @@ static void reap_clients(struct control *control, bool wait)
         close(client->socket);
         free(client);
     }
-}
-
-static bool is_stopping(struct control *control)
-{
-    pthread_mutex_lock(&control->lock);
-    bool stopping = control->stopping;
-    pthread_mutex_unlock(&control->lock);
-    return stopping;
 }
 
 /* Waits for something to do, and does it. False once `cancel` is readable. */
@@ -189,7 +172,7 @@ static bool listen_once(struct control *control, int cancel)
 static void *listen_for_clients(void *argument)
 {
     struct control *control = argument;
-    while (!is_stopping(control))
+    while (!control->stopping)
         listen_once(control, -1);
     return NULL;
 }
@@ -214,7 +197,6 @@ static int open_listener(struct control *control)
 static void control_free(struct control *control)
 {
     close_all((int[]){control->directory, control->wake, control->listener}, 3);
-    pthread_mutex_destroy(&control->lock);
     free(control);
 }
 
@@ -234,7 +216,6 @@ int control_start(struct host *host, struct control **started)
     if (!control)
         return fail_memory();
     control->host = host;
-    pthread_mutex_init(&control->lock, NULL);
     int rc = open_listener(control);
     if (!rc)
         rc = cbt_event_get_fd(host_store(host), &control->events);
@@ -249,11 +230,8 @@ int control_start(struct host *host, struct control **started)
 
 static void end_listening_thread(struct control *control)
 {
-    if (is_stopping(control))
+    if (atomic_exchange(&control->stopping, true))
         return;
-    pthread_mutex_lock(&control->lock);
-    control->stopping = true;
-    pthread_mutex_unlock(&control->lock);
     eventfd_write(control->wake, 1);
     pthread_join(control->thread, NULL);
 }

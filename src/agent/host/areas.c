@@ -5,7 +5,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #define KEY_PREFIX "cbtctl.area."
 #define HOME_PREFIX "cbtctl.home." /* no longer than that */

@@ -3,10 +3,8 @@
 #include "agent/host/homes.h"
 #include "agent/host/image.h"
 
-#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -229,20 +227,17 @@ int disk_open(struct host *host, const char *volume, uint32_t flags, const char 
                                   .flags = flags | CBT_VOLUME_EXISTING};
     char found[PATH_MAX];
     cbt_storage_info info;
-    int rc = disk_describe(host, volume, &info);
-    if (!rc)
-        rc = check_pool(host, volume, &info);
-    if (!rc && !moved_to)
-        rc = find_image(host, volume, &info, found);
-    if (rc)
-        return rc;
+    TRY(disk_describe(host, volume, &info));
+    TRY(check_pool(host, volume, &info));
+    if (!moved_to)
+        TRY(find_image(host, volume, &info, found));
     const char *path = moved_to ? moved_to : found;
     if (*path && access(path, F_OK) && errno == ENOENT)
         return fail(CBT_E_NO_DEVICE,
                     "volume '%s': its image %s is missing; if it has moved, say where with "
                     "'cbtctl relocate'",
                     volume, path);
-    rc =
+    int rc =
         open_described(host, volume, &info, &options, strcmp(path, info.image) ? path : NULL, disk);
     if (!rc)
         disk_settle(host, volume, disk);
@@ -284,11 +279,8 @@ int disk_close(struct host *host, struct disk *disk)
 int disk_remove(struct host *host, const char *volume)
 {
     cbt_storage_info info;
-    int rc = disk_describe(host, volume, &info);
-    if (!rc)
-        rc = check_pool(host, volume, &info);
-    if (rc)
-        return rc;
+    TRY(disk_describe(host, volume, &info));
+    TRY(check_pool(host, volume, &info));
     return is_in_storage(&info) ? cbt_storage_remove(host_storage(host), volume)
                                 : cbt_volume_remove(host_store(host), volume);
 }

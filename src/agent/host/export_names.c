@@ -1,7 +1,6 @@
 #include "agent/host/export_names.h"
 
 #include <stdio.h>
-#include <string.h>
 
 static int decode(const char *text, const char *end, char part[CBT_NAME_MAX + 1])
 {

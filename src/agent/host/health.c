@@ -1,7 +1,5 @@
 #include "agent/host/health.h"
 
-#include <pthread.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 
 enum { PATIENCE_S = 5, PIECE = 64 << 10, FIRST_BYTES = 512 };
@@ -81,10 +79,9 @@ static int probe(const struct disk *disk, cbt_extent unreadable)
     int rc = cbt_volume_get_info(disk->handle, &info);
     if (rc || info.unfinished)
         return rc;
-    rc = disk_check_image(disk);
-    if (!rc)
-        rc = try_reading(disk->handle, (cbt_extent){0, FIRST_BYTES}, info.size);
-    return rc ? rc : try_reading(disk->handle, unreadable, info.size);
+    TRY(disk_check_image(disk));
+    TRY(try_reading(disk->handle, (cbt_extent){0, FIRST_BYTES}, info.size));
+    return try_reading(disk->handle, unreadable, info.size);
 }
 
 /* On a thread of its own, as a stalled disk must not keep 'status' from reporting the others. */

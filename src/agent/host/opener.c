@@ -3,8 +3,6 @@
 #include "agent/host/volumes.h"
 
 #include <poll.h>
-#include <pthread.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 
 enum { PATIENCE_MS = 300, STEP_MS = 1 };

@@ -1,9 +1,6 @@
 #include "agent/host/views.h"
 
-#include <pthread.h>
-#include <stdatomic.h>
 #include <stdlib.h>
-#include <string.h>
 
 struct view {
     struct view *next;

@@ -1,7 +1,6 @@
 #include "agent/host/volume_sets.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 bool volume_set_has(const struct volume_set *set, const char *name)
 {

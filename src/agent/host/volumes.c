@@ -1,10 +1,7 @@
 #include "agent/host/volumes.h"
 
-#include <pthread.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/resource.h>
 
 /* A client that has just exited still counts until nbdkit has closed its connection. */
@@ -214,10 +211,8 @@ static int admit(struct volume *volume, enum use use)
 int volume_acquire(struct host *host, const char *name, enum use use, struct volume **acquired)
 {
     struct volume *volume;
-    int rc = entry_enter(host_volumes(host), name, &volume);
-    if (rc)
-        return rc;
-    rc = admit(volume, use);
+    TRY(entry_enter(host_volumes(host), name, &volume));
+    int rc = admit(volume, use);
     if (rc) {
         entry_leave(volume);
         return rc;
@@ -275,9 +270,7 @@ static int run_change(struct volume *volume, volume_change_fn change, void *user
 int volume_change(struct host *host, const char *name, volume_change_fn change, void *user)
 {
     struct volume *volume;
-    int rc = entry_enter(host_volumes(host), name, &volume);
-    if (rc)
-        return rc;
+    TRY(entry_enter(host_volumes(host), name, &volume));
     struct saved_error failure = {0};
     if (!wait_for_none(volume, user_count))
         error_note(&failure, fail(CBT_E_BUSY,

@@ -3,7 +3,6 @@
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <string.h>
 
 enum { BILLION = 1000000000, SECTOR = 512 };
 

@@ -5,7 +5,6 @@
 #include "agent/run/times.h"
 
 #include <inttypes.h>
-#include <string.h>
 #include <time.h>
 
 enum kind { KIND_SIZE, KIND_NUMBER, KIND_DURATION, KIND_TIME, KIND_GUID, KIND_TEXT };

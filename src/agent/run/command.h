@@ -21,11 +21,14 @@ struct option_spec {
     const char *help;
 };
 
-#define OPTIONS(...) ((const struct option_spec[]){__VA_ARGS__, {0}})
-#define OPTION_JSON                                                                                \
+/* An initialiser that clang-format leaves on one line of a macro. */
+#define BRACED(...)                                                                                \
     {                                                                                              \
-        "json", NULL, "Print JSON."                                                                \
+        __VA_ARGS__                                                                                \
     }
+
+#define OPTIONS(...) ((const struct option_spec[]){__VA_ARGS__, {0}})
+#define OPTION_JSON BRACED("json", NULL, "Print JSON.")
 
 /* Flags of a command. */
 enum {

@@ -3,7 +3,6 @@
 #include <poll.h>
 #include <stdarg.h>
 #include <stdlib.h>
-#include <string.h>
 
 enum { PROGRESS_INTERVAL_MS = 100, NOTE_TIMEOUT_MS = 2000 };
 

@@ -1,7 +1,6 @@
 #include "agent/run/report.h"
 
 #include <stdlib.h>
-#include <string.h>
 #include <time.h>
 
 enum { COLUMNS_MAX = 16 };

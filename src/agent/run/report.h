@@ -40,18 +40,9 @@ struct column {
 };
 
 #define COLUMNS(...) ((const struct column[]){__VA_ARGS__, {0}})
-#define TEXT_COLUMN(heading, name)                                                                 \
-    {                                                                                              \
-        .title = (heading), .key = (name)                                                          \
-    }
-#define SIZE_COLUMN(heading, name)                                                                 \
-    {                                                                                              \
-        .title = (heading), .key = (name), .is_size = true                                         \
-    }
-#define LIST_COLUMN(heading, name, each)                                                           \
-    {                                                                                              \
-        .title = (heading), .key = (name), .inner = (each)                                         \
-    }
+#define TEXT_COLUMN(heading, name) BRACED(.title = (heading), .key = (name))
+#define SIZE_COLUMN(heading, name) BRACED(.title = (heading), .key = (name), .is_size = true)
+#define LIST_COLUMN(heading, name, each) BRACED(.title = (heading), .key = (name), .inner = (each))
 
 /*
  * A part of the readable form: the member `key` of the report, or with NULL the report itself. An

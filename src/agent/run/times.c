@@ -5,7 +5,6 @@
 #include <ctype.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <time.h>
 
 enum { BILLION = 1000000000, OFFSET_MAX = 14 * 3600, NO_YEAR = -1 };
