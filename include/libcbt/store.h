@@ -13,7 +13,10 @@ CBT_BEGIN_DECLS
 typedef struct cbt_store_options {
     uint32_t struct_size;
     uint32_t flags;
-    /* Holds the live maps; it should be a tmpfs, and the same at every open. Default /dev/shm. */
+    /*
+     * Holds the live maps; it should be a tmpfs, and the same at every open. The default is where
+     * the symbolic link "runtime" in the store leads, or without one /dev/shm.
+     */
     const char *runtime_dir;
     uint64_t metadata_limit;      /* bytes; default 64 GiB */
     uint32_t history_retention_s; /* default 7 days */
@@ -85,6 +88,12 @@ typedef struct cbt_store_stats {
 
 /* Waits: never for I/O. */
 CBT_API int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats);
+
+/*
+ * A descriptor of the store's directory, and the runtime directory in use. Both are the store's
+ * and last until it closes: do not close or lock the descriptor. Never waits.
+ */
+CBT_API int cbt_store_get_directories(cbt_store *store, int *directory, const char **runtime_dir);
 
 typedef struct cbt_verify_options {
     uint32_t struct_size;

@@ -12,8 +12,11 @@
 #include "core/volume.h"
 
 #include <errno.h>
+#include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define RUNTIME_DIR_DEFAULT "/dev/shm"
@@ -120,9 +123,20 @@ static int watch_for_fork(cbt_store *store)
     return 0;
 }
 
+/* A link in the store lets every program that opens it look for live maps in one place. */
+static const char *default_runtime_dir(const char *path, char link[PATH_MAX])
+{
+    struct stat status;
+    bool linked = snprintf(link, PATH_MAX, "%s/runtime", path) < PATH_MAX &&
+                  !lstat(link, &status) && S_ISLNK(status.st_mode);
+    return linked ? link : RUNTIME_DIR_DEFAULT;
+}
+
 static int start(cbt_store *store, const char *path, const cbt_store_options *options)
 {
-    const char *runtime_dir = options->runtime_dir ? options->runtime_dir : RUNTIME_DIR_DEFAULT;
+    char link[PATH_MAX];
+    const char *runtime_dir =
+        options->runtime_dir ? options->runtime_dir : default_runtime_dir(path, link);
     store->path = strdup(path);
     /* Absolute, as the host may change its directory before the file there is removed. */
     store->runtime_dir = realpath(runtime_dir, NULL);
@@ -265,6 +279,16 @@ int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats)
     ours.volumes = (uint32_t)store->volumes.count;
     catalog_unlock(store);
     struct_write(stats, &ours, sizeof ours);
+    return 0;
+}
+
+int cbt_store_get_directories(cbt_store *store, int *directory, const char **runtime_dir)
+{
+    TRY(store_check(store));
+    if (!directory || !runtime_dir)
+        return fail_null();
+    *directory = store->directory;
+    *runtime_dir = store->runtime_dir;
     return 0;
 }
 
