@@ -25,7 +25,7 @@ typedef struct cbt_store_options {
 
 /*
  * Opens the store in the directory `path` for this process alone, and recovers it if need be.
- * Errors: CBT_E_NOT_FOUND, CBT_E_EXISTS, CBT_E_BUSY (it is open, here or in another process),
+ * Errors: CBT_E_NOT_FOUND, CBT_E_EXISTS, CBT_E_BUSY (it is open, on any host),
  * CBT_E_PERMISSION, CBT_E_VERSION, CBT_E_LIMIT (no descriptors).
  * Waits: reads all metadata; syncs and commits. Creation and recovery are durable.
  */
@@ -69,6 +69,12 @@ enum {
 #define CBT_STATS_INTENT_LOST 0x2U      /* a power loss would now mark open volumes all changed */
 #define CBT_STATS_METADATA_FAILED 0x4U  /* nothing commits until the store is opened again */
 #define CBT_STATS_WIDENED 0x8U /* some volume has CBT_VOLUME_WIDENED; no event tells of it */
+/*
+ * The store's file system is full, as of the last background work or cbt_pool_get_stats(). A
+ * reserve lets the store open and delete; creating checkpoints fails once half of that is used.
+ */
+#define CBT_STATS_NO_SPACE 0x10U
+#define CBT_STATS_COMMIT_FAILED 0x20U /* the last commit failed; no event tells of it */
 
 /* Counters start at zero at each open. */
 typedef struct cbt_store_stats {

@@ -113,6 +113,15 @@ int sync_data(int fd)
     return error;
 }
 
+/* The sync comes first, because a dirty block stays cached and keeps its neighbours with it. */
+int drop_cache(int fd)
+{
+    int error = sync_data(fd);
+    if (!error)
+        posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+    return error;
+}
+
 int sync_all(int fd)
 {
     return TEMP_FAILURE_RETRY(fsync(fd)) ? errno : 0;

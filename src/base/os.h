@@ -44,6 +44,12 @@ int truncate_file(int fd, uint64_t size);
  */
 int sync_data(int fd);
 
+/*
+ * Afterwards reads give what the disk has, whatever failed before, except in pages that are mapped.
+ * It syncs, and returns that error.
+ */
+int drop_cache(int fd);
+
 /* fsync(), for directories and timestamps. */
 int sync_all(int fd);
 

@@ -167,6 +167,7 @@ static int ready(struct creation *job)
     TRY(find_members(job, &realm));
     if (!job->members.count)
         return 0;
+    TRY(meta_check_room(job->store->track.meta));
     TRY(commit_ids_reserve(&job->store->ids, job->store->track.meta));
     EACH_MEMBER (job) {
         TRY(member_result(job, member, ready_member(job, member, realm)));

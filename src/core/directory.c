@@ -14,31 +14,23 @@
 
 /* While this file exists there is no store, whatever else is there. */
 #define MARKER "creating"
+#define LOCK_FILE "lock"
 
 static const char *const files[] = {STATE_FILE, META_FILE, POOL_FILE};
 
-static int open_locked(const char *path, int *directory)
+static void unlock(int fd)
 {
-    *directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (*directory < 0)
-        return fail_errno(errno, "cannot open its directory");
-    if (!flock(*directory, LOCK_EX | LOCK_NB))
-        return 0;
-    int rc = errno == EWOULDBLOCK
-                 ? fail(CBT_E_BUSY, "it is already open, here or in another process")
-                 : fail_errno(errno, "cannot lock its directory");
-    close(*directory);
-    *directory = -1;
-    return rc;
-}
-
-void directory_close(int directory)
-{
-    if (directory < 0)
+    if (fd < 0)
         return;
     /* A forked child may still have the descriptor. */
-    flock(directory, LOCK_UN);
-    close(directory);
+    flock(fd, LOCK_UN);
+    close(fd);
+}
+
+void directory_close(int directory, int lock_file)
+{
+    unlock(lock_file);
+    unlock(directory);
 }
 
 static int has_file(int directory, const char *name, bool *found)
@@ -54,6 +46,72 @@ static int survey(int directory, bool *marked, bool *any_file)
     for (size_t i = 0; !*any_file && i < COUNT_OF(files); i++)
         TRY(has_file(directory, files[i], any_file));
     return has_file(directory, MARKER, marked);
+}
+
+static int fail_elsewhere(void)
+{
+    return fail(CBT_E_BUSY, "it is already open, on another host or through another mount");
+}
+
+/* LMDB's own lock is all that an owner of release 1.0 shows to other hosts. */
+static int check_no_older_owner(int directory)
+{
+    struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_len = 1};
+    int fd = openat(directory, META_LOCK_FILE, O_RDWR | O_CLOEXEC);
+    if (fd < 0)
+        return 0;
+    bool held = !fcntl(fd, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK;
+    close(fd);
+    return held ? fail_elsewhere() : 0;
+}
+
+static int check_not_newer(int directory)
+{
+    struct state *state = NULL;
+    int rc = state_open(directory, NULL, &state);
+    state_close(state);
+    return rc == CBT_E_VERSION ? rc : 0;
+}
+
+static int lock_for_all_hosts(int directory, int *lock_file)
+{
+    struct stat status;
+    *lock_file = openat(directory, LOCK_FILE, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
+    if (*lock_file < 0 && errno == ENOENT) {
+        TRY(check_not_newer(directory));
+        *lock_file = openat(directory, LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+        /* Or root, by looking at an older store, would lock its owner out. */
+        if (*lock_file >= 0 && !geteuid() && !fstat(directory, &status) &&
+            fchown(*lock_file, status.st_uid, status.st_gid) && errno != EPERM)
+            return fail_errno(errno, "cannot give the file '" LOCK_FILE "' to the store's owner");
+    }
+    if (*lock_file < 0)
+        return fail_errno(errno, "cannot open the file '" LOCK_FILE "'");
+    if (flock(*lock_file, LOCK_EX | LOCK_NB))
+        return errno == EWOULDBLOCK ? fail_elsewhere()
+                                    : fail_errno(errno, "cannot lock the file '" LOCK_FILE "'");
+    return check_no_older_owner(directory);
+}
+
+/*
+ * Release 1.0 locks the directory. A network file system keeps such a lock to one host, so there is
+ * a file as well; but a directory that is no store, and is not to become one, does not get it.
+ */
+static int open_locked(const char *path, bool creating, int *directory, int *lock_file)
+{
+    bool marked;
+    bool any_file;
+    *directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (*directory < 0)
+        return fail_errno(errno, "cannot open its directory");
+    if (flock(*directory, LOCK_EX | LOCK_NB))
+        return errno == EWOULDBLOCK
+                   ? fail(CBT_E_BUSY, "it is already open, here or in another process")
+                   : fail_errno(errno, "cannot lock its directory");
+    TRY(survey(*directory, &marked, &any_file));
+    if (!creating && !marked && !any_file)
+        return fail(CBT_E_NOT_FOUND, "that directory holds no store");
+    return lock_for_all_hosts(*directory, lock_file);
 }
 
 static int sync_directory(int directory)
@@ -139,26 +197,18 @@ static int find_or_create(const char *path, int directory, uint32_t flags, struc
     return sync_directory(directory);
 }
 
-int directory_open(const char *path, uint32_t flags, struct events *events, int *directory)
+int directory_open(const char *path, uint32_t flags, struct events *events, int *directory,
+                   int *lock_file)
 {
     if ((flags & CBT_STORE_CREATE) && mkdir(path, 0700) && errno != EEXIST)
         return fail_errno(errno, "cannot create its directory");
-    TRY(open_locked(path, directory));
+    TRY(open_locked(path, flags & CBT_STORE_CREATE, directory, lock_file));
     return find_or_create(path, *directory, flags, events);
 }
 
 static int rebuild(const char *path, int directory, struct events *events)
 {
-    bool marked;
-    bool any_file;
-    TRY(survey(directory, &marked, &any_file));
-    if (!marked && !any_file)
-        return fail(CBT_E_NOT_FOUND, "that directory holds no store");
-    struct state *state = NULL;
-    int rc = state_open(directory, events, &state);
-    state_close(state);
-    if (rc == CBT_E_VERSION)
-        return rc;
+    TRY(check_not_newer(directory));
     TRY(create(path, directory, events, true));
     return sync_directory(directory);
 }
@@ -169,11 +219,12 @@ int cbt_store_rebuild(const char *path)
         return fail_null();
     struct events *events;
     int directory;
+    int lock_file = -1;
     TRY(events_new(false, &events));
-    int rc = open_locked(path, &directory);
+    int rc = open_locked(path, false, &directory, &lock_file);
     if (!rc)
         rc = rebuild(path, directory, events);
-    directory_close(directory);
+    directory_close(directory, lock_file);
     events_free(events);
     return rc ? fail_within(rc, "store '%s'", path) : 0;
 }

@@ -109,6 +109,8 @@ static void schedule(cbt_store *store, bool everything)
     if (watch)
         store->watch_at = now + WATCH_INTERVAL;
     if (age)
+        meta_expect(store->track.meta, arena_bytes(store->track.arena));
+    if (age)
         store->age_at = now + store->settle_ns;
     if (prune_now)
         store->prune_at = now + MIN(PRUNE_INTERVAL, store->retention_ns);

@@ -23,6 +23,7 @@ int cbt_pool_get_stats(cbt_store *store, cbt_pool_stats *stats)
 {
     TRY(store_check(store));
     TRY(struct_check(stats, "cbt_pool_stats"));
+    meta_expect(store->track.meta, arena_bytes(store->track.arena));
     cbt_pool_stats ours = pool_get_stats(store->cow.pool);
     struct_write(stats, &ours, sizeof ours);
     return 0;

@@ -102,7 +102,7 @@ static void store_free(cbt_store *store, bool unclean)
     arena_close(store->track.arena, unclean);
     meta_close(store->track.meta);
     state_close(store->track.state);
-    directory_close(store->directory);
+    directory_close(store->directory, store->lock_file);
     events_free(store->track.events);
     if (store->alive)
         munmap((void *)store->alive, 1);
@@ -146,7 +146,8 @@ static int start(cbt_store *store, const char *path, const cbt_store_options *op
         return fail_memory();
     TRY(watch_for_fork(store));
     TRY(events_new(store->threaded, &store->track.events));
-    TRY(directory_open(path, options->flags, store->track.events, &store->directory));
+    TRY(directory_open(path, options->flags, store->track.events, &store->directory,
+                       &store->lock_file));
     TRY(state_open(store->directory, store->track.events, &store->track.state));
     TRY(meta_open(path, store->directory, options->metadata_limit, store->track.events,
                   &store->track.meta));
@@ -172,6 +173,7 @@ int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store
         ours.history_retention_s ? ours.history_retention_s : RETENTION_S_DEFAULT;
     *made = (cbt_store){
         .directory = -1,
+        .lock_file = -1,
         .threaded = ours.flags & CBT_STORE_THREADS,
         .retention_ns = retention_s * NS_PER_S,
         .settle_ns = (ours.settle_ms ? ours.settle_ms : SETTLE_MS_DEFAULT) * NS_PER_MS,
@@ -264,7 +266,9 @@ int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats)
         .flags = (arena_is_degraded(store->track.arena) ? CBT_STATS_NO_SHARED_MEMORY : 0) |
                  (state_intent_is_lost(store->track.state) ? CBT_STATS_INTENT_LOST : 0) |
                  (store->track.widened ? CBT_STATS_WIDENED : 0) |
-                 (meta.broken ? CBT_STATS_METADATA_FAILED : 0),
+                 (meta.broken ? CBT_STATS_METADATA_FAILED : 0) |
+                 (meta.failing ? CBT_STATS_COMMIT_FAILED : 0) |
+                 (meta.full ? CBT_STATS_NO_SPACE : 0),
         .recovery = store->recovery,
         .guid = store->record.guid,
         .commit_id = commit_ids_current(&store->ids),

@@ -30,7 +30,8 @@ struct cbt_store {
     const uint8_t *alive; /* a page that reads as zero in a forked child */
     char *path;
     char *runtime_dir;
-    int directory; /* holds the lock on the store */
+    int directory; /* these two hold the locks on the store */
+    int lock_file;
     bool threaded;
     uint32_t recovery;
     uint64_t retention_ns;

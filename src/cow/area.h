@@ -53,6 +53,7 @@ struct pool {
     _Atomic uint64_t syncs;
 
     int fd;
+    pthread_rwlock_t writing; /* shared by writes to the file; a leaf */
     bool threaded;
     cbt_guid store;
     struct meta *meta;

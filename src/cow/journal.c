@@ -72,6 +72,7 @@ static int read_entries(struct pool *pool, uint8_t *ring, uint64_t tag, uint64_t
 {
     /* After a kill, what is read here may so far be only in the page cache. */
     TRY(pool_sync(pool, 0));
+    pool_evict(pool);
     TRY(pool_read_journal(pool, ring));
     for (uint64_t sequence = first; sequence - first < RING; sequence++) {
         struct journal_entry entry;

@@ -104,6 +104,7 @@ int pool_open(int directory, const cbt_guid *store, struct meta *meta, struct ev
                           .meta = meta,
                           .events = events};
     int rc = made->fd < 0 ? fail_errno(errno, "cannot open the file '" POOL_FILE "'") : 0;
+    rwlock_init(&made->writing);
     if (!rc && !(made->areas[0] = area_new(made, 0)))
         rc = fail_memory();
     if (!rc) {
@@ -125,6 +126,7 @@ void pool_close(struct pool *pool)
         area_free(pool->areas[i]);
     if (pool->fd >= 0)
         close(pool->fd);
+    pthread_rwlock_destroy(&pool->writing);
     free(pool);
 }
 
@@ -284,8 +286,10 @@ void pool_pave(struct pool *pool, uint64_t location)
     if (!location_area(location) && location + PAVE_UNIT >= MAX(virgin, pool->paved) &&
         length <= MIN(room_under_limit(pool), pool->file_room)) {
         pool->paved = MAX(virgin, pool->paved);
+        pthread_rwlock_rdlock(&pool->writing);
         for (uint64_t end = pool->paved + length; pool->paved < end; pool->paved += PAVE_UNIT)
             write_fully(pool->fd, zeros, PAVE_UNIT, FILE_DATA_START + pool->paved);
+        pthread_rwlock_unlock(&pool->writing);
     }
     pthread_mutex_unlock(&pool->lock);
 }

@@ -59,6 +59,9 @@ int pool_write_journal(struct pool *pool, const void *buffer, uint64_t length, u
 /* Makes an area's completed writes durable. Concurrent callers share syncs. */
 int pool_sync(struct pool *pool, unsigned number);
 
+/* So that reads of the file give what the disk has, apart from writes that await their sync. */
+void pool_evict(struct pool *pool);
+
 /* A failure shows as doubt. */
 void pool_sync_all(struct pool *pool);
 

@@ -4,6 +4,7 @@
 #include "device/device.h"
 
 #include <errno.h>
+#include <fcntl.h>
 
 uint64_t pool_deadline(struct pool *pool)
 {
@@ -84,7 +85,9 @@ static int read_file(struct pool *pool, void *buffer, uint64_t length, uint64_t 
 static int write_file(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset)
 {
     raise_to(&pool->areas[0]->through, pool->copying_through);
+    pthread_rwlock_rdlock(&pool->writing);
     int error = write_fully(pool->fd, buffer, length, offset);
+    pthread_rwlock_unlock(&pool->writing);
     atomic_store(&pool->areas[0]->dirty, true);
     return error ? fail_errno(error, "cannot write the file '" POOL_FILE "'") : 0;
 }
@@ -161,6 +164,18 @@ static void doubt_all(struct area *area, int reason)
     events_want_work(pool->events);
 }
 
+static int sync_file(struct pool *pool)
+{
+    int error = sync_data(pool->fd);
+    if (!error)
+        return 0;
+    /* Other writers keep the lost pages cached, and on ext4 those would swallow later copies. */
+    pthread_rwlock_wrlock(&pool->writing);
+    drop_cache(pool->fd);
+    pthread_rwlock_unlock(&pool->writing);
+    return fail_errno(error, "cannot sync the file '" POOL_FILE "'");
+}
+
 static int sync_area(void *argument)
 {
     struct area *area = argument;
@@ -168,13 +183,7 @@ static int sync_area(void *argument)
     if (!atomic_exchange(&area->dirty, false))
         return 0;
     atomic_fetch_add(&area->pool->syncs, 1);
-    int rc;
-    if (area->number) {
-        rc = call_device(area, NULL, 0, 0);
-    } else {
-        int error = sync_data(area->pool->fd);
-        rc = error ? fail_errno(error, "cannot sync the file '" POOL_FILE "'") : 0;
-    }
+    int rc = area->number ? call_device(area, NULL, 0, 0) : sync_file(area->pool);
     /* Before the next round can start, and report a success. */
     if (rc)
         doubt_all(area, rc);
@@ -196,6 +205,11 @@ int pool_sync(struct pool *pool, unsigned number)
         return join_sync(pool->areas[0]);
     TRY(start_with(pool, number, &area));
     return finish_with(area, join_sync(area), true);
+}
+
+void pool_evict(struct pool *pool)
+{
+    posix_fadvise(pool->fd, 0, 0, POSIX_FADV_DONTNEED);
 }
 
 void pool_sync_all(struct pool *pool)

@@ -19,14 +19,13 @@
 #define MAP_SIZE_DEFAULT (sizeof(size_t) > 4 ? 64 * GIB : GIB)
 #define MAP_SIZE_MIN (256 * MIB)
 #define READERS_MAX 1000
-#define LOCK_FILE_SIZE (64 * KIB) /* holds that many readers */
 #define LARGE_TXN (2 * MIB)
 #define RECORD_COST 128 /* a share of the pages that any change dirties */
 
 struct meta {
     MDB_env *env;
     MDB_dbi dbi;
-    int fd;
+    struct meta_file file;
     struct events *events;
 
     /* A ticket lock, so that a long job that yields cannot starve a guest's intent commit. */
@@ -39,7 +38,10 @@ struct meta {
     _Atomic uint64_t bytes;
     _Atomic uint64_t bitmap_bytes;
     _Atomic uint64_t transaction;
+    _Atomic uint64_t expected;
+    atomic_bool said_full;
     atomic_bool ever_failed;
+    atomic_bool failing;
     atomic_bool broken;
 };
 
@@ -59,17 +61,6 @@ static int lmdb_result(int error, const char *verb)
             return fail(CBT_E_CORRUPT, "cannot %s the metadata: %s", verb, mdb_strerror(error));
         return fail_errno(error, "cannot %s the metadata", verb);
     }
-}
-
-/* LMDB writes its lock file through a mapping, which is SIGBUS on a full disk unless reserved. */
-static int reserve_lock_file(int directory)
-{
-    int fd = openat(directory, META_LOCK_FILE, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    if (fd < 0)
-        return errno;
-    int error = allocate_range(fd, 0, LOCK_FILE_SIZE, 0);
-    close(fd);
-    return error == ENOTSUP ? 0 : error;
 }
 
 static int open_environment(struct meta *meta, const char *file, size_t map_size)
@@ -97,27 +88,49 @@ static void measure(struct meta *meta)
     atomic_store(&meta->transaction, info.me_last_txnid);
 }
 
-static int open_database(struct meta *meta, const char *file, uint64_t limit)
+static int fail_full(void)
+{
+    return fail(CBT_E_NO_SPACE, "the store's file system is full; free some space there, or delete "
+                                "checkpoints or their data");
+}
+
+static void keep_reserve(struct meta *meta)
+{
+    meta_file_reserve(&meta->file, meta->bytes + meta->expected);
+    bool full = meta->file.full;
+    if (atomic_exchange(&meta->said_full, full) != full && full)
+        events_degraded(meta->events, CBT_STATS_NO_SPACE, fail_full());
+}
+
+static int attach_file(struct meta *meta, int directory)
+{
+    MDB_txn *txn;
+    MDB_cursor *cursor;
+    MDB_val key = {0};
+    MDB_stat status;
+    TRY(mdb_env_stat(meta->env, &status));
+    TRY(mdb_txn_begin(meta->env, NULL, MDB_RDONLY, &txn));
+    int error = mdb_dbi_open(txn, NULL, 0, &meta->dbi);
+    if (!error && !(error = mdb_cursor_open(txn, meta->dbi, &cursor))) {
+        bool found = !mdb_cursor_get(cursor, &key, NULL, MDB_FIRST);
+        meta_file_attach(&meta->file, directory, found ? key.mv_data : NULL, status.ms_psize);
+        mdb_cursor_close(cursor);
+    }
+    mdb_txn_abort(txn);
+    return error;
+}
+
+static int open_database(struct meta *meta, const char *file, int directory, uint64_t limit)
 {
     size_t map_size = (size_t)(limit ? MIN(limit, SIZE_MAX / 2) : MAP_SIZE_DEFAULT);
+    TRY(meta_file_prepare(directory));
     int error = open_environment(meta, file, map_size);
     /* An address-space limit, or a tool such as valgrind, refuses the default. */
     while (!limit && (error == ENOMEM || error == EINVAL) && (map_size /= 4) >= MAP_SIZE_MIN)
         error = open_environment(meta, file, map_size);
     TRY(error);
-    TRY(mdb_env_get_fd(meta->env, &meta->fd));
-    if (fcntl(meta->fd, F_SETFD, FD_CLOEXEC))
-        return errno;
-    /*
-     * LMDB takes back a meta page that failed without syncing. Until that is on disk, the next
-     * commit would overwrite pages to which the failed one still points there.
-     */
-    TRY(sync_data(meta->fd));
-    MDB_txn *txn;
-    TRY(mdb_txn_begin(meta->env, NULL, MDB_RDONLY, &txn));
-    error = mdb_dbi_open(txn, NULL, 0, &meta->dbi);
-    mdb_txn_abort(txn);
-    return error;
+    TRY(mdb_env_get_fd(meta->env, &meta->file.fd));
+    return fcntl(meta->file.fd, F_SETFD, FD_CLOEXEC) ? errno : attach_file(meta, directory);
 }
 
 int meta_open(const char *path, int directory, uint64_t limit, struct events *events,
@@ -126,19 +139,20 @@ int meta_open(const char *path, int directory, uint64_t limit, struct events *ev
     char file[PATH_MAX];
     if (snprintf(file, sizeof file, "%s/" META_FILE, path) >= (int)sizeof file)
         return fail(CBT_E_LIMIT, "the path is too long");
-    TRY(lmdb_result(reserve_lock_file(directory), "lock"));
     struct meta *made = calloc(1, sizeof *made);
     if (!made)
         return fail_memory();
     made->events = events;
+    made->file.lock_fd = -1;
     pthread_mutex_init(&made->lock, NULL);
     cond_init(&made->turn_changed);
-    int rc = lmdb_result(open_database(made, file, limit), "open");
+    int rc = lmdb_result(open_database(made, file, directory, limit), "open");
     if (rc) {
         meta_close(made);
         return rc;
     }
     measure(made);
+    keep_reserve(made);
     *meta = made;
     return 0;
 }
@@ -149,6 +163,7 @@ void meta_close(struct meta *meta)
         return;
     if (meta->env)
         mdb_env_close(meta->env);
+    meta_file_detach(&meta->file);
     pthread_cond_destroy(&meta->turn_changed);
     free(meta);
 }
@@ -156,13 +171,48 @@ void meta_close(struct meta *meta)
 struct meta_stats meta_get_stats(struct meta *meta)
 {
     return (struct meta_stats){meta->commits,     meta->bytes,       meta->bitmap_bytes,
-                               meta->transaction, meta->ever_failed, meta->broken};
+                               meta->transaction, meta->ever_failed, meta->broken,
+                               meta->failing,     meta->file.full};
+}
+
+static int note_broken(struct meta *meta, int rc)
+{
+    if (!atomic_exchange(&meta->broken, true))
+        events_degraded(meta->events, CBT_STATS_METADATA_FAILED, rc);
+    return rc;
+}
+
+/* Comes before any call of LMDB's that may touch its mapping. */
+static int check_file_system(struct meta *meta)
+{
+    if (!meta_file_probe(&meta->file))
+        return 0;
+    return note_broken(meta, fail(CBT_E_IO, "the store's file system has failed; close the store, "
+                                            "mount that again, and open the store"));
+}
+
+void meta_expect(struct meta *meta, uint64_t bytes)
+{
+    meta->expected = bytes;
+    if (!check_file_system(meta))
+        keep_reserve(meta);
+}
+
+int meta_check_room(struct meta *meta)
+{
+    if (meta->file.full)
+        keep_reserve(meta);
+    return meta->file.cramped ? fail_full() : 0;
 }
 
 static void begin(struct meta *meta, struct txn *txn, bool writing)
 {
     *txn = (struct txn){.meta = meta, .writing = writing};
-    int error = mdb_txn_begin(meta->env, NULL, writing ? 0 : MDB_RDONLY, &txn->inner);
+    if (!txn_check(txn, check_file_system(meta)))
+        return;
+    int error = meta_file_page_in(&meta->file, meta->ever_failed);
+    if (!error)
+        error = mdb_txn_begin(meta->env, NULL, writing ? 0 : MDB_RDONLY, &txn->inner);
     if (!error)
         error = mdb_cursor_open(txn->inner, meta->dbi, &txn->cursor);
     txn->rc = lmdb_result(error, "read");
@@ -193,31 +243,39 @@ static MDB_txn *detach(struct txn *txn)
     return inner;
 }
 
-static void note_failed_commit(struct meta *meta, int rc)
+static int note_failed_commit(struct meta *meta, int error)
 {
     atomic_store(&meta->ever_failed, true);
-    posix_fadvise(meta->fd, 0, 0, POSIX_FADV_DONTNEED);
+    TRY(check_file_system(meta));
+    keep_reserve(meta);
+    /* LMDB takes a short write for EIO. */
+    bool full = meta->file.full && (error == EIO || error == ENOSPC);
+    int rc = full ? fail_full() : lmdb_result(error, "commit");
     MDB_txn *probe;
-    int error = mdb_txn_begin(meta->env, NULL, 0, &probe);
+    error = mdb_txn_begin(meta->env, NULL, 0, &probe);
+    if (error == MDB_PANIC)
+        return note_broken(meta, rc);
     if (!error)
         mdb_txn_abort(probe);
-    else if (error == MDB_PANIC && !atomic_exchange(&meta->broken, true))
-        events_degraded(meta->events, CBT_STATS_METADATA_FAILED, rc);
+    meta_file_evict(&meta->file, meta->bytes);
+    return rc;
 }
 
 int txn_commit(struct txn *txn)
 {
+    struct meta *meta = txn->meta;
     if (txn->rc || !txn->written)
         return txn->rc;
-    txn->rc = lmdb_result(mdb_txn_commit(detach(txn)), "commit");
+    int error = mdb_txn_commit(detach(txn));
     txn->written = 0;
-    if (txn->rc) {
-        note_failed_commit(txn->meta, txn->rc);
-    } else {
-        atomic_fetch_add(&txn->meta->commits, 1);
-        measure(txn->meta);
-    }
-    return txn->rc;
+    meta->failing = error != 0;
+    if (error)
+        return txn->rc = note_failed_commit(meta, error);
+    measure(meta);
+    meta_file_committed(&meta->file, meta->bytes, atomic_fetch_add(&meta->commits, 1));
+    if (meta_file_lacks_reserve(&meta->file, meta->bytes + meta->expected))
+        keep_reserve(meta);
+    return 0;
 }
 
 int txn_end(struct txn *txn)

@@ -4,9 +4,7 @@
 
 #include "base/events.h"
 #include "meta/key.h"
-
-#define META_FILE "meta.mdb"
-#define META_LOCK_FILE "meta.mdb-lock"
+#include "meta/meta_file.h"
 
 struct meta;
 
@@ -22,9 +20,20 @@ struct meta_stats {
     uint64_t transaction; /* the last that committed */
     bool ever_failed;     /* the file may differ from what the page cache shows */
     bool broken;          /* the last commit's outcome is unknown, and no other can follow */
+    bool failing;         /* the last commit failed */
+    bool full;            /* the file system, when it was last looked at */
 };
 
 struct meta_stats meta_get_stats(struct meta *meta);
+
+/*
+ * The file keeps a reserve, so that a store on a full file system can still be opened and emptied.
+ * This looks at the file system afresh, and adds room for `bytes` that a recovery would save.
+ */
+void meta_expect(struct meta *meta, uint64_t bytes);
+
+/* For work that can be refused: CBT_E_NO_SPACE if what is left of the reserve must be spared. */
+int meta_check_room(struct meta *meta);
 
 /*
  * A transaction remembers its first error, and does nothing after it. So a writer lists its steps

@@ -81,6 +81,8 @@ static int format(struct intent_file *file, int directory, const cbt_guid *store
     uint8_t header[HEADER_SIZE] = {0};
     make_header(store, header);
     file->slots = 0;
+    /* A page whose first write failed in the last run would swallow this run's writes too. */
+    drop_cache(file->fd);
     TRY(extend(file));
     TRY(write_fully(file->fd, header, sizeof header, 0));
     TRY(sync_data(file->fd));
