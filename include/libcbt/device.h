@@ -29,7 +29,9 @@ CBT_BEGIN_DECLS
  * cbt_store_maintain() too: none may wait for that thread's event loop.
  *
  * A completed write must outlive the process, and a flushed one must outlive the power. `flush`
- * also covers the writes that the host made between cbt_write_begin() and cbt_write_end().
+ * also covers the writes that the host made between cbt_write_begin() and cbt_write_end(). After a
+ * flush that succeeds, reads must give what the disk holds, and not what an earlier process failed
+ * to write from a cache.
  *
  * `context` gives a volume's write its commit id and, in versioned mode alone, the barriers. Other
  * writes have commit id 0.
@@ -99,8 +101,11 @@ CBT_API int cbt_device_new(const cbt_device_ops *ops, void *self, cbt_device **d
 
 /*
  * Opens an existing regular file or block device, and locks it against other libcbt and QEMU
- * users. A file's stamp is its size and modification time; a block device has none.
- * Errors: CBT_E_NOT_FOUND, CBT_E_PERMISSION, CBT_E_BUSY, CBT_E_UNSUPPORTED. Waits: an open().
+ * users; readers can share. It syncs the file and drops it from the page cache, which can hold
+ * bytes that the disk never got. If that sync fails, so does the first flush.
+ * A file's stamp is its size and modification time. A block device's is its identity, as far as
+ * the kernel knows one, and a checksum of where partition tables and superblocks lie.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_PERMISSION, CBT_E_BUSY, CBT_E_UNSUPPORTED. Waits: that sync.
  */
 CBT_API int cbt_device_open_file(const char *path, uint32_t flags, cbt_device **device);
 

@@ -20,10 +20,13 @@ enum {
 #define CBT_VOLUME_EMPTY 0x4U      /* if new: the disk is all zeros, its template aside */
 #define CBT_VOLUME_TRUST_DISK 0x8U /* if the stamp differs: the contents are as they were */
 #define CBT_VOLUME_RESET 0x10U     /* if the stamp differs: do cbt_volume_reset() */
+/* If the disk has only grown: open at the recorded size, for cbt_volume_resize() to follow. */
+#define CBT_VOLUME_GROWN 0x20U
 
 /* Flags of cbt_volume_info, beside CBT_VOLUME_EMPTY. */
 #define CBT_VOLUME_OPEN 0x100U
-#define CBT_VOLUME_WIDENED 0x400U /* intent_bytes may be past power_loss_allowance for now */
+#define CBT_VOLUME_FLUSH_FAILED 0x200U /* flushes and creates fail until the device is reopened */
+#define CBT_VOLUME_WIDENED 0x400U      /* intent_bytes may be past power_loss_allowance for now */
 
 /* Sizes and mode are fixed when the volume is added; later, give zero or the same value. */
 typedef struct cbt_volume_options {
@@ -39,10 +42,10 @@ typedef struct cbt_volume_options {
  * Opens a volume on `device`, adding it to the root realm if it is new. With a NULL device an
  * existing volume opens for what needs no disk: lists, holds, deletes and diffs between
  * checkpoints. The volume takes its own reference to the device.
- * Errors: CBT_E_STAMP (its stamp or its size has changed), CBT_E_BUSY (the volume is open, or the
- * device serves another or an area), CBT_E_EXISTS, CBT_E_NOT_FOUND, CBT_E_MISMATCH, CBT_E_LIMIT,
- * CBT_E_UNSUPPORTED (a versioned volume needs read_at).
- * Waits: a control call; one commit. Durable.
+ * Errors: CBT_E_STAMP (another disk, or its stamp or size has changed), CBT_E_BUSY (the volume is
+ * open, or the device serves another or an area), CBT_E_EXISTS, CBT_E_NOT_FOUND, CBT_E_MISMATCH,
+ * CBT_E_LIMIT, CBT_E_UNSUPPORTED (a versioned volume needs read_at). Waits: a control call; the
+ * device's stamp, and one commit. Durable.
  */
 CBT_API int cbt_volume_open(cbt_store *store, const char *name, cbt_device *device,
                             const cbt_volume_options *options, cbt_volume **volume);

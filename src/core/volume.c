@@ -5,6 +5,7 @@
 #include "base/os.h"
 #include "core/realm.h"
 #include "core/unfinished.h"
+#include "device/device.h"
 #include "track/tile_record.h"
 
 #include <inttypes.h>
@@ -293,6 +294,8 @@ static void describe(cbt_volume *volume, cbt_volume_info *info)
         .intent_waits = intent.waits,
         .intent_wait_ns = intent.wait_ns,
     };
+    if (volume->device && device_flush_has_failed(volume->device))
+        info->flags |= CBT_VOLUME_FLUSH_FAILED;
     gate_count(tracker_gate(&volume->tracker), &info->writes, &info->open_writes);
     cow_count(&volume->cow, &info->copied_bytes, &info->pool_bytes);
     name_copy(info->name, volume->name);

@@ -19,7 +19,7 @@ struct volume_record {
     uint32_t flags;
     uint64_t size;
     uint64_t other_size;           /* also accepted, because a resize may or may not have held */
-    uint8_t stamp[CBT_STAMP_SIZE]; /* zeros unless it was closed cleanly */
+    uint8_t stamp[CBT_STAMP_SIZE]; /* only the identity, unless it was closed cleanly */
 };
 
 /* Why I/O is refused. */
@@ -36,7 +36,7 @@ struct cbt_volume {
     uint32_t mode;
     _Atomic uint64_t size;
     _Atomic uint64_t commit_id;
-    cbt_device *device;
+    cbt_device *device; /* set under the catalog lock */
     struct barriers barriers;
     struct tracker tracker;
     struct cow cow;

@@ -5,14 +5,16 @@
 #include "core/prepare.h"
 #include "core/volume.h"
 #include "device/device.h"
+#include "device/stamp.h"
 #include "track/layer.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 
 #define BLOCK_SIZE_DEFAULT 4096U
 #define OPEN_FLAGS                                                                                 \
     (CBT_VOLUME_EXCLUSIVE | CBT_VOLUME_EXISTING | CBT_VOLUME_EMPTY | CBT_VOLUME_TRUST_DISK |       \
-     CBT_VOLUME_RESET)
+     CBT_VOLUME_RESET | CBT_VOLUME_GROWN)
 
 static int check_unit(uint32_t size, const char *what)
 {
@@ -85,28 +87,54 @@ static int adopt_size(cbt_volume *volume, uint64_t size)
     return txn_finish(&txn);
 }
 
+static int fail_stamp(enum stamp_verdict verdict, uint64_t recorded, uint64_t size, bool resized)
+{
+    char what[160] = "the disk was modified while the volume was closed";
+    if (verdict == STAMP_OTHER_DISK)
+        snprintf(what, sizeof what,
+                 "the device is another disk than the one it tracked (it has %" PRIu64
+                 " bytes, and that had %" PRIu64 ")",
+                 size, recorded);
+    else if (resized)
+        snprintf(what, sizeof what,
+                 "the disk was resized from %" PRIu64 " to %" PRIu64
+                 " bytes while the volume was closed",
+                 recorded, size);
+    if (!verdict && size > recorded)
+        return fail(
+            CBT_E_STAMP,
+            "%s; if it has only grown, open it with CBT_VOLUME_GROWN and resize the volume, "
+            "or trust the disk (CBT_VOLUME_TRUST_DISK), and otherwise reset tracking "
+            "(CBT_VOLUME_RESET)",
+            what);
+    return fail(CBT_E_STAMP,
+                "%s; %strust the disk (CBT_VOLUME_TRUST_DISK) if its contents are as they were, or "
+                "else reset tracking (CBT_VOLUME_RESET)",
+                what, verdict == STAMP_OTHER_DISK ? "give it the right disk, " : "");
+}
+
 /* Compares the disk with what was left, and brings `record` up to date. */
 static int reconcile(cbt_volume *volume, cbt_device *device, uint32_t flags,
                      struct volume_record *record)
 {
-    uint8_t stamp[CBT_STAMP_SIZE] = {0};
+    uint8_t stamp[CBT_STAMP_SIZE];
     uint64_t size;
     TRY(cbt_device_get_size(device, &size));
     TRY(volume_check_size(volume->block_shift, size));
-    if (!is_zero(record->stamp, sizeof stamp))
-        TRY(device_stamp(device, stamp));
+    TRY(device_stamp(device, stamp));
+    enum stamp_verdict verdict = stamp_compare(record->stamp, stamp);
     bool resized = size != record->size && size != record->other_size;
-    bool written = !is_zero(stamp, sizeof stamp) && memcmp(stamp, record->stamp, sizeof stamp) != 0;
-    if ((resized || written) && !(flags & (CBT_VOLUME_TRUST_DISK | CBT_VOLUME_RESET)))
-        return fail(CBT_E_STAMP,
-                    "the disk was %s while the volume was closed; trust the disk "
-                    "(CBT_VOLUME_TRUST_DISK) if its contents are as they were, or else reset "
-                    "tracking (CBT_VOLUME_RESET)",
-                    resized ? "resized" : "modified");
-    if ((resized || written) && (flags & CBT_VOLUME_RESET))
+    if (resized && !verdict && size > record->size && (flags & CBT_VOLUME_GROWN)) {
+        size = record->size;
+        resized = false;
+    }
+    if ((resized || verdict) && !(flags & (CBT_VOLUME_TRUST_DISK | CBT_VOLUME_RESET)))
+        return fail_stamp(verdict, record->size, size, resized);
+    if ((resized || verdict) && (flags & CBT_VOLUME_RESET))
         TRY(volume_reset(volume, record));
     else if (resized)
         TRY(adopt_size(volume, size));
+    memcpy(record->stamp, stamp, sizeof stamp);
     /* A resize of our own may still be only in the page cache. */
     if (record->size != record->other_size)
         TRY(cbt_device_flush(device));
@@ -144,7 +172,7 @@ static int attach(cbt_volume *volume, cbt_device *device, uint32_t flags, bool i
     struct volume_record record = volume->record;
     TRY(reconcile(volume, device, flags, &record));
     record.flags |= VOLUME_IN_USE;
-    memset(record.stamp, 0, sizeof record.stamp);
+    stamp_keep_identity(record.stamp);
 
     uint64_t commit_id = commit_ids_current(&volume->store->ids);
     int rc = tracker_start(&volume->tracker, units_for(record.size, volume->block_shift), commit_id,
@@ -155,7 +183,9 @@ static int attach(cbt_volume *volume, cbt_device *device, uint32_t flags, bool i
         tracker_stop(&volume->tracker);
         return rc;
     }
+    catalog_lock(volume->store);
     volume->device = device;
+    catalog_unlock(volume->store);
     volume->size = record.size;
     volume->commit_id = commit_id;
     volume->device_epoch = volume->device_pass = 0;
@@ -310,7 +340,9 @@ int cbt_volume_close(cbt_volume *volume)
     int rc = shut(volume);
     if (!rc && volume->device) {
         device = volume->device;
+        catalog_lock(store);
         volume->device = NULL;
+        catalog_unlock(store);
         rc = detach(volume, device);
         /* CBT_E_BUSY promises that nothing has changed, whatever a device meant by it. */
         rc = rc == CBT_E_BUSY ? CBT_E_IO : rc;

@@ -103,6 +103,11 @@ int cbt_device_get_ops(cbt_device *device, cbt_device_ops *ops, void **self)
     return 0;
 }
 
+bool device_flush_has_failed(const cbt_device *device)
+{
+    return device->flush_error != 0;
+}
+
 bool device_is_writable(const cbt_device *device)
 {
     return device->ops.write != NULL;

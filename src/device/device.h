@@ -39,6 +39,7 @@ int device_announce(cbt_device *device, const cbt_checkpoint_info *info);
 int device_usage(cbt_device *device, const cbt_context *context, uint64_t commit_id,
                  cbt_usage *usage);
 
+bool device_flush_has_failed(const cbt_device *device);
 bool device_is_writable(const cbt_device *device);
 bool device_is_versioned(const cbt_device *device);
 

@@ -1,9 +1,10 @@
 /* A device on a regular file or a block device. */
 #include "base/args.h"
-#include "base/codec.h"
 #include "base/error.h"
 #include "base/os.h"
 #include "base/util.h"
+#include "device/image_lock.h"
+#include "device/stamp.h"
 
 #include <libcbt/device.h>
 
@@ -11,21 +12,26 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <linux/fs.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <time.h>
 #include <unistd.h>
 
 #define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
+#define ZERO_RANGE (FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE)
+#define TRIAL_SIZE (64 * KIB) /* whole sectors on any disk */
+
+enum { PUNCH_UNTRIED, PUNCH_WORKS, PUNCH_REFUSED };
 
 struct file {
     int fd;
     int tail_fd; /* with O_DIRECT on a file: buffered, for a last piece that is not aligned */
     uint32_t alignment;
     bool block_device;
-    pid_t locker; /* 0 if there is no lock */
+    pid_t locker;            /* 0 if there is no lock */
+    atomic_int unreported;   /* the errno of a sync that was not a flush, for the next flush */
+    atomic_int punching;     /* on a block device: PUNCH_* */
+    struct timespec stamped; /* see stamp_file() */
     char path[];
 };
 
@@ -73,12 +79,69 @@ static int file_write(void *self, const void *buffer, uint64_t length, uint64_t 
 
 static int file_flush(void *self)
 {
-    return outcome(self, sync_data(((struct file *)self)->fd), "flush");
+    struct file *file = self;
+    int error = sync_data(file->fd);
+    return outcome(file, error ? error : atomic_exchange(&file->unreported, 0), "flush");
+}
+
+static int write_zeros(const struct file *file, uint64_t start, uint64_t end)
+{
+    void *zeros = buffer_alloc(TRIAL_SIZE);
+    if (!zeros)
+        return ENOMEM;
+    memset(zeros, 0, TRIAL_SIZE);
+    int error = 0;
+    for (; !error && start < end; start += TRIAL_SIZE)
+        error = write_fully(file->fd, zeros, MIN(end - start, TRIAL_SIZE), start);
+    free(zeros);
+    return error;
+}
+
+/*
+ * The kernel clears a block device's cache before it asks the disk. If the disk then refuses, the
+ * range has lost its unflushed writes, and at its ends the cache shows zeros that the disk lacks.
+ * So those zeros are made true: all of them after a refusal, and the ends after a failure.
+ */
+static int clear_disk(struct file *file, int mode, uint64_t length, uint64_t offset)
+{
+    int error = allocate_range(file->fd, mode, length, offset);
+    if (!error || error == EINVAL || error == ENODEV) /* those come before the cache is touched */
+        return error;
+    uint64_t end = offset + length;
+    if (error == ENOTSUP) {
+        file->punching = PUNCH_REFUSED;
+        return write_zeros(file, offset, end);
+    }
+    uint64_t page = (uint64_t)sysconf(_SC_PAGESIZE);
+    uint64_t folio = page * page / sizeof(uint64_t); /* the largest */
+    uint64_t first = MIN((offset + folio - 1) / folio * folio, end);
+    if (file->alignment == 1) {
+        int head = write_zeros(file, offset, first);
+        int tail = write_zeros(file, MAX(end / folio * folio, first), end);
+        if (head || tail)
+            file->unreported = head ? head : tail;
+    }
+    return error;
+}
+
+/* A little is tried first, so that a disk that cannot punch costs few zeros, once. */
+static int punch_disk(struct file *file, uint64_t length, uint64_t offset)
+{
+    if (file->punching == PUNCH_UNTRIED) {
+        int untried = PUNCH_UNTRIED;
+        TRY(clear_disk(file, PUNCH, MIN(length, TRIAL_SIZE), offset));
+        atomic_compare_exchange_strong(&file->punching, &untried, PUNCH_WORKS);
+        if (length <= TRIAL_SIZE)
+            return 0;
+    }
+    return file->punching == PUNCH_WORKS ? clear_disk(file, PUNCH, length, offset) : ENOTSUP;
 }
 
 static int clear(struct file *file, int mode, uint64_t length, uint64_t offset)
 {
-    int error = allocate_range(file->fd, mode, length, offset);
+    int error = !file->block_device ? allocate_range(file->fd, mode, length, offset)
+                : mode == PUNCH     ? punch_disk(file, length, offset)
+                                    : clear_disk(file, mode, length, offset);
     /* A block device refuses a range that is not made of sectors. */
     return outcome(file, error == EINVAL || error == ENODEV ? ENOTSUP : error, "zero part of");
 }
@@ -88,9 +151,7 @@ static int file_zero(void *self, uint64_t length, uint64_t offset, uint32_t flag
 {
     (void)context;
     int rc = flags & CBT_UNMAP ? clear(self, PUNCH, length, offset) : CBT_E_UNSUPPORTED;
-    if (rc == CBT_E_UNSUPPORTED)
-        rc = clear(self, FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE, length, offset);
-    return rc;
+    return rc == CBT_E_UNSUPPORTED ? clear(self, ZERO_RANGE, length, offset) : rc;
 }
 
 /* Not BLKDISCARD, after which a disk may return anything, and something else the next time. */
@@ -121,45 +182,26 @@ static int file_find_data(void *self, uint64_t offset, cbt_extent *found)
     return 0;
 }
 
-/* Waits out the clock tick of the last write, so that the next write gets another time. */
-static void await_tick(struct timespec written)
+/* Linux reports a lost write once, and whoever flushes next must hear of it too. */
+static int note_sync(struct file *file, int error)
 {
-    for (int tries = 0; tries < 50; tries++) {
-        struct timespec now;
-        clock_gettime(CLOCK_REALTIME_COARSE, &now);
-        int64_t ahead_ms = (int64_t)(written.tv_sec - now.tv_sec) * 1000 +
-                           (written.tv_nsec - now.tv_nsec) / (long)NS_PER_MS;
-        bool passed = now.tv_sec > written.tv_sec ||
-                      (now.tv_sec == written.tv_sec && now.tv_nsec > written.tv_nsec);
-        if (passed || ahead_ms > 50)
-            return;
-        nanosleep(&(struct timespec){.tv_nsec = (long)NS_PER_MS}, NULL);
-    }
+    if (error == EINVAL || error == EROFS) /* read-only media */
+        return 0;
+    if (error)
+        file->unreported = error;
+    return error;
 }
 
 static int file_stamp(void *self, uint8_t stamp[CBT_STAMP_SIZE])
 {
     struct file *file = self;
-    struct stat status;
+    if (file->block_device) {
+        stamp_disk(file->fd, stamp);
+        return 0;
+    }
     /* fdatasync() leaves the time behind, and a power loss would then look like a write. */
-    int error = sync_all(file->fd);
-    if (error && error != EINVAL && error != EROFS)
-        return outcome(file, error, "flush");
-    if (fstat(file->fd, &status))
-        return outcome(file, errno, "measure");
-    await_tick(status.st_mtim);
-    struct encoder out = {.data = stamp, .capacity = CBT_STAMP_SIZE};
-    put_u64(&out, (uint64_t)status.st_size);
-    put_u64(&out, (uint64_t)status.st_mtim.tv_sec);
-    put_u32(&out, (uint32_t)status.st_mtim.tv_nsec);
-    put_u8(&out, 1); /* never all zeros */
-    return 0;
-}
-
-static int set_lock(const struct file *file, short type)
-{
-    struct flock whole = {.l_type = type, .l_whence = SEEK_SET};
-    return fcntl(file->fd, F_OFD_SETLK, &whole) ? errno : 0;
+    TRY(outcome(file, note_sync(file, sync_all(file->fd)), "flush"));
+    return outcome(file, stamp_file(file->fd, &file->stamped, stamp), "measure");
 }
 
 static void file_close(void *self)
@@ -167,7 +209,7 @@ static void file_close(void *self)
     struct file *file = self;
     /* A forked child shares the lock: it must neither keep it alive nor take it away. */
     if (file->locker == getpid())
-        set_lock(file, F_UNLCK);
+        image_unlock(file->fd);
     if (file->tail_fd >= 0)
         close(file->tail_fd);
     if (file->fd >= 0)
@@ -213,12 +255,14 @@ static int open_file(struct file *file, uint32_t flags)
         return errno == EBUSY ? fail_in_use(file)
                               : fail_errno(errno, "cannot open '%s'", file->path);
     if (locking) {
-        int error = set_lock(file, access == O_RDWR ? F_WRLCK : F_RDLCK);
+        int error = image_lock(file->fd, access == O_RDWR);
         if (error)
-            return error == EAGAIN || error == EACCES ? fail_in_use(file)
-                                                      : outcome(file, error, "lock");
+            return error == EBUSY ? fail_in_use(file) : outcome(file, error, "lock");
         file->locker = getpid();
     }
+    file->stamped = status.st_mtim;
+    /* Whoever wrote last may have left bytes in the cache that the disk never got. */
+    note_sync(file, drop_cache(file->fd));
     return direct ? prepare_direct(file, access) : 0;
 }
 
@@ -237,7 +281,7 @@ static cbt_device_ops file_ops(const struct file *file, bool writable)
         .discard = writable ? file_discard : NULL,
         .resize = writable && regular ? file_resize : NULL,
         .find_data = regular ? file_find_data : NULL,
-        .stamp = regular ? file_stamp : NULL,
+        .stamp = file_stamp,
     };
 }
 

@@ -20,7 +20,7 @@ struct cbt_device {
     pthread_rwlock_t merging;
 
     struct sync_group flushes;
-    int flush_error; /* the first one; belongs to whoever leads a flush */
+    atomic_int flush_error; /* the first one; set by whoever leads a flush */
 };
 
 /* Wraps a call of an operation: normalises its code, and makes sure that there is a message. */
