@@ -47,8 +47,9 @@ typedef int (*cbt_checkpoint_fn)(void *user, const cbt_checkpoint_info *info);
 
 /*
  * Closes the volume's gate until its open writes have ended, cuts, lets writes flow again, then
- * flushes the device and commits. Repeating a live id with its first type changes nothing. A thread
- * that has writes open must use CBT_CHECKPOINT_ASYNC.
+ * flushes the device and commits. Repeating a live id with its first type changes nothing: it stays
+ * transient, or without data, if it is. A thread that has writes open must use
+ * CBT_CHECKPOINT_ASYNC.
  *
  * With that flag the call only checks its arguments, and never waits. Background work runs the
  * creates in order, and each ends in one CBT_EVENT_CREATED, whose code is 0 or an error below. The
@@ -145,7 +146,8 @@ typedef struct cbt_rollback_options {
  * checkpoint its data. One volume can go back to a realm's checkpoint by itself.
  * Errors: CBT_E_NOT_FOUND, CBT_E_NO_DATA, CBT_E_RELEASED, CBT_E_TIMEOUT, CBT_E_CANCELLED,
  * CBT_E_BUSY (a rollback or receive is running), CBT_E_UNFINISHED (a receive), CBT_E_NO_DEVICE,
- * CBT_E_READ_ONLY, CBT_E_UNSUPPORTED (the size differs, and the device cannot resize).
+ * CBT_E_READ_ONLY, CBT_E_UNSUPPORTED (the size differs, and the device cannot resize),
+ * CBT_E_FROZEN (likewise, on a frozen volume).
  * Waits: open writes, the whole copy, and a control call before and after that. Durable.
  */
 CBT_API int cbt_checkpoint_rollback(cbt_volume *volume, const char *id,

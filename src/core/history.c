@@ -88,15 +88,23 @@ int history_check_id(cbt_volume *volume, const char *id, const cbt_guid *guid)
     return txn_end(&txn);
 }
 
-int history_prune(cbt_volume *volume, int64_t before_ns, bool *more)
+/* Entries are in order of time unless the clock was set, so only `thorough` looks at them all. */
+static int prune(cbt_volume *volume, int64_t before_ns, bool thorough, bool *more)
 {
     struct key prefix = key_of(volume->number, RECORD_HISTORY);
+    struct key next = prefix;
     struct record record;
     cbt_history_entry entry;
     struct txn txn;
     txn_begin(volume->store->track.meta, &txn);
-    while (!(*more = txn_is_large(&txn)) && txn_seek(&txn, &prefix, prefix.length, &record) &&
-           decode_entry(&txn, &record, &entry) && entry.time_ns < before_ns) {
+    while (!(*more = txn_is_large(&txn)) && txn_seek(&txn, &next, prefix.length, &record) &&
+           decode_entry(&txn, &record, &entry)) {
+        next = key_numbered(volume->number, RECORD_HISTORY, entry.sequence + 1);
+        if (entry.time_ns >= before_ns) {
+            if (entry.sequence < UINT64_MAX && (thorough || entry.time_ns > wall_ns()))
+                continue;
+            break;
+        }
         struct tombstone tombstone;
         struct key key = key_named(volume->number, RECORD_TOMBSTONE, entry.id);
         if (get_tombstone(&txn, &key, &tombstone) && tombstone.sequence == entry.sequence)
@@ -107,13 +115,18 @@ int history_prune(cbt_volume *volume, int64_t before_ns, bool *more)
     return txn_finish(&txn);
 }
 
+int history_prune(cbt_volume *volume, int64_t before_ns, bool *more)
+{
+    return prune(volume, before_ns, false, more);
+}
+
 int cbt_history_prune(cbt_volume *volume, int64_t before_ns)
 {
     int rc = 0;
     TRY(volume_check(volume));
     control_enter(volume->store);
     for (bool more = true; more && !rc;)
-        rc = history_prune(volume, before_ns, &more);
+        rc = prune(volume, before_ns, true, &more);
     return control_leave(volume->store, volume_result(volume, rc));
 }
 

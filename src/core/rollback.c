@@ -68,6 +68,11 @@ static int survey(struct restore *job, cbt_volume *volume)
     TRY(find_target(volume, job->id, &info));
     TRY(each_page(job, volume, &info, check_page));
     uint64_t size = volume->size;
+    if (size != info.volume_size && volume->mode == CBT_MODE_FROZEN)
+        return volume_result(volume, fail(CBT_E_FROZEN,
+                                          "its disk has grown since checkpoint '%s', "
+                                          "and cannot shrink while it is frozen",
+                                          job->id));
     if (size != info.volume_size)
         TRY(volume_result(volume, device_check_resize(volume->device, info.volume_size)));
     cbt_extent regained = {size, info.volume_size - MIN(size, info.volume_size)};

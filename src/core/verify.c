@@ -54,6 +54,7 @@ static int verify_files(struct verifier *job, uint64_t metadata_bytes)
     TRY(judge(job, rc));
     TRY(judge(job, pool_check(store->directory, &store->record.guid, &intact)));
     TRY(judge(job, intact ? 0 : fail(CBT_E_CORRUPT, "the file '" POOL_FILE "' is damaged")));
+    pool_evict(store->cow.pool);
     struct txn txn;
     txn_begin_read(store->track.meta, &txn);
     txn_scan(&txn, &(struct key){0}, pass_record, NULL);
