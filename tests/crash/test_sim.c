@@ -165,20 +165,48 @@ static void a_retried_sync_does_not_save_the_data(void **state)
     close(fd);
 }
 
-static void dropping_the_cache_shows_what_a_failed_sync_lost(void **state)
+static void fail_a_sync(int fd)
+{
+    int fault = sim_arm(sim, (struct sim_fault){.action = SIM_FAIL, .kinds = SIM_SYNC});
+    assert_int_equal(fdatasync(fd), -1);
+    sim_disarm(sim, fault);
+}
+
+static void expect_after_eviction(int fd, const char *expected)
+{
+    char text[16];
+    assert_int_equal(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED), 0);
+    describe("root/f", text);
+    assert_string_equal(text, expected);
+}
+
+static void dropping_a_clean_cache_shows_what_a_failed_sync_lost(void **state)
 {
     (void)state;
     int fd = make_file("root/f", O_RDWR);
     fill(fd, 'b', 1024, 0);
-    sim_arm(sim, (struct sim_fault){.action = SIM_FAIL, .kinds = SIM_SYNC});
-    assert_int_equal(fdatasync(fd), -1);
+    fail_a_sync(fd);
     fill(fd, 'c', 512, 512);
-    assert_int_equal(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED), 0);
+    expect_after_eviction(fd, "bc");
     assert_int_equal(fdatasync(fd), 0);
-    char text[16];
-    describe("root/f", text);
-    assert_string_equal(text, "ac");
+    expect_after_eviction(fd, "ac");
     expect_states("image/f", "[ac]");
+    close(fd);
+}
+
+static void a_failed_first_write_is_not_mended_in_the_cache(void **state)
+{
+    (void)state;
+    int fd = make_file("root/f", O_RDWR);
+    assert_int_equal(ftruncate(fd, 1536), 0);
+    fill(fd, 'b', 1024, 512);
+    fail_a_sync(fd);
+    fill(fd, 'c', 1024, 512);
+    assert_int_equal(fdatasync(fd), 0);
+    expect_after_eviction(fd, "ac0");
+    fill(fd, 'd', 512, 1024);
+    assert_int_equal(fdatasync(fd), 0);
+    expect_states("image/f", "[acd]");
     close(fd);
 }
 
@@ -221,6 +249,20 @@ static void a_kill_keeps_the_cache_unsynced(void **state)
     expect_states("image/f", "[aa][ba]");
     assert_false(sim_run_child(sim, write_and_sync, &fd));
     expect_states("image/f", "[ba]");
+    close(fd);
+}
+
+static void a_kill_in_a_failing_sync_leaves_false_bytes_cached(void **state)
+{
+    (void)state;
+    int fd = make_file("root/f", O_RDWR);
+    sim_arm(sim, (struct sim_fault){.action = SIM_FAIL_KILL, .kinds = SIM_SYNC});
+    assert_true(sim_run_child(sim, write_and_sync, &fd));
+    assert_int_equal(fdatasync(fd), 0);
+    char text[16];
+    describe("root/f", text);
+    assert_string_equal(text, "ba");
+    expect_after_eviction(fd, "aa");
     close(fd);
 }
 
@@ -278,7 +320,9 @@ int main(void)
         TEST(sizes_and_holes_need_a_sync),
         TEST(names_need_a_sync_of_their_directory),
         TEST(a_retried_sync_does_not_save_the_data),
-        TEST(dropping_the_cache_shows_what_a_failed_sync_lost),
+        TEST(dropping_a_clean_cache_shows_what_a_failed_sync_lost),
+        TEST(a_failed_first_write_is_not_mended_in_the_cache),
+        TEST(a_kill_in_a_failing_sync_leaves_false_bytes_cached),
         TEST(a_held_sync_misses_later_writes),
         TEST(a_kill_keeps_the_cache_unsynced),
         TEST(short_transfers_alternate_with_eintr),

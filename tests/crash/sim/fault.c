@@ -86,8 +86,10 @@ struct verdict sim_judge(struct sim *sim, unsigned kind, const char *path)
             break;
         case SIM_FAIL:
         case SIM_FAIL_LATE:
+        case SIM_FAIL_KILL:
             verdict.error = armed->fault.error;
-            verdict.late = armed->fault.action == SIM_FAIL_LATE;
+            verdict.late = armed->fault.action != SIM_FAIL;
+            verdict.fatal = armed->fault.action == SIM_FAIL_KILL;
             break;
         case SIM_SHORT:
             if (kind & (SIM_READ | SIM_WRITE) && armed->hits % 2)

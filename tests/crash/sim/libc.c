@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -47,6 +48,10 @@ bool sim_call_begin(struct call *call, int fd, unsigned kind)
 ssize_t sim_call_finish(struct call *call, ssize_t result)
 {
     int error = call->verdict.error ? call->verdict.error : errno;
+    if (call->verdict.fatal) {
+        call->sim->killed = true;
+        raise(SIGKILL);
+    }
     sim_leave(call->sim);
     errno = error;
     return call->verdict.error ? -1 : result;
@@ -66,7 +71,8 @@ REPLACE(ssize_t, preadv, int fd, const struct iovec *vectors, int count, off_t o
 {
     struct call call;
     struct iovec part;
-    if (!sim_call_begin(&call, fd, SIM_READ))
+    bool empty = count == 1 && !vectors->iov_len; /* it reaches no disk */
+    if (!sim_call_begin(&call, fd, empty ? 0 : SIM_READ))
         return sim_libc.preadv(fd, vectors, count, offset);
     if (call.verdict.shorten)
         vectors = shorten(vectors, &count, &part);
@@ -113,14 +119,8 @@ static ssize_t write_vectors(int fd, const struct iovec *vectors, int count, off
         return sim_call_finish(&call, done);
     if (offset < 0)
         offset = lseek(fd, 0, SEEK_CUR) - done;
-    uint64_t index = call.sim->count;
-    sim_record_range(call.sim, call.node, fd, (uint64_t)offset, (uint64_t)done);
-    bool synchronous = fcntl(fd, F_GETFL) & O_DSYNC;
-    if (synchronous && call.verdict.error)
-        call.sim->ops[index].lost = true;
-    else if (synchronous)
-        sim_append(call.sim,
-                   (struct op){.type = OP_SYNC_WRITE, .node = call.node, .offset = index});
+    sim_record_write(call.sim, call.node, fd, (uint64_t)offset, (uint64_t)done,
+                     fcntl(fd, F_GETFL) & O_DSYNC, call.verdict.error);
     return sim_call_finish(&call, done);
 }
 
@@ -177,9 +177,10 @@ void sim_pin_cache(struct sim *sim)
 REPLACE(int, posix_fadvise, int fd, off_t offset, off_t length, int advice)
 {
     struct call call;
-    if (advice == POSIX_FADV_DONTNEED && !offset && !length && sim_call_begin(&call, fd, 0)) {
+    if (advice == POSIX_FADV_DONTNEED && sim_call_begin(&call, fd, 0)) {
         if (!call.sim->cache_pinned)
-            sim_evict(call.sim, call.node, fd);
+            sim_evict(call.sim, call.node, fd, (uint64_t)offset,
+                      length ? (uint64_t)(offset + length) : UINT64_MAX);
         sim_call_finish(&call, 0);
     }
     sim_bind_libc();
@@ -237,6 +238,8 @@ REPLACE(int, fallocate, int fd, int mode, off_t offset, off_t length)
     if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         sim_die("cannot model that fallocate() mode on", call.node->path);
     off_t before = status_of(&call, fd).st_size;
+    if (mode == (FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE)) /* tmpfs lacks it */
+        mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
     if (call.verdict.error || sim_libc.fallocate(fd, mode, offset, length))
         return (int)sim_call_finish(&call, -1);
     bool grew = status_of(&call, fd).st_size != before;

@@ -147,7 +147,7 @@ void sim_record_sync(struct sim *sim, struct node *node, uint64_t began, bool wi
     for (uint64_t i = node->clean_to; !ok && i < began; i++)
         if (sim->ops[i].node == node && sim->ops[i].type == OP_WRITE &&
             sim->ops[i + 1].type != OP_SYNC_WRITE)
-            sim->ops[i].lost = true;
+            sim->ops[i].lost = node->has_lost = true;
     if (began > node->clean_to)
         node->clean_to = began;
     sim_append(sim, (struct op){.type = ok ? OP_SYNC : OP_SYNC_FAILED,
@@ -170,6 +170,41 @@ static const struct op *last_change(const struct sim *sim, const struct node *no
     return NULL;
 }
 
+/* On ext4, an extent whose first write failed stays unwritten while its pages are cached. */
+static bool is_stuck(const struct sim *sim, const struct node *node, uint64_t offset)
+{
+    const struct op *cached = node->has_lost ? last_change(sim, node, offset, false) : NULL;
+    const struct op *stored = cached && cached->lost ? last_change(sim, node, offset, true) : NULL;
+    return cached && cached->lost && (!stored || stored->type != OP_WRITE);
+}
+
+void sim_record_write(struct sim *sim, struct node *node, int fd, uint64_t offset, uint64_t length,
+                      bool synchronous, bool failed)
+{
+    for (uint64_t end = offset + length, next; offset < end; offset = next) {
+        bool stuck = is_stuck(sim, node, offset / SECTOR * SECTOR);
+        next = offset / SECTOR * SECTOR + SECTOR;
+        while (next < end && is_stuck(sim, node, next) == stuck)
+            next += SECTOR;
+        uint64_t index = sim->count;
+        sim_record_range(sim, node, fd, offset, (next < end ? next : end) - offset);
+        if (stuck || (synchronous && failed))
+            sim->ops[index].lost = node->has_lost = true;
+        else if (synchronous)
+            sim_append(sim, (struct op){.type = OP_SYNC_WRITE, .node = node, .offset = index});
+    }
+}
+
+/* One block that awaits its write-back keeps the whole folio cached. */
+static bool is_dirty(const struct sim *sim, const struct node *node, uint64_t folio)
+{
+    for (const struct op *op = sim->ops + node->clean_to; op < sim->ops + sim->count; op++)
+        if (op->node == node && op->type == OP_WRITE && op[1].type != OP_SYNC_WRITE &&
+            op->offset < folio + FOLIO && folio < op->offset + op->length)
+            return true;
+    return false;
+}
+
 static void restore_sector(struct sim *sim, struct node *node, int fd, uint64_t offset)
 {
     static const uint8_t zeros[SECTOR];
@@ -177,19 +212,26 @@ static void restore_sector(struct sim *sim, struct node *node, int fd, uint64_t 
     const uint8_t *data = op && op->type == OP_WRITE ? op->data + (offset - op->offset) : zeros;
     int own = reopen(fd, O_RDWR);
     uint64_t left = (uint64_t)lseek(own, 0, SEEK_END) - offset, index = sim->count;
-    if (pwrite(own, data, left < SECTOR ? left : SECTOR, (off_t)offset) < 0)
+    struct stat status;
+    if (fstat(own, &status) ||
+        pwrite(own, data, left < SECTOR ? left : SECTOR, (off_t)offset) < 0 ||
+        futimens(own, (struct timespec[]){status.st_atim, status.st_mtim}))
         sim_die("cannot restore", node->path);
     sim_record_range(sim, node, own, offset, SECTOR);
     sim_append(sim, (struct op){.type = OP_SYNC_WRITE, .node = node, .offset = index});
     close(own);
 }
 
-void sim_evict(struct sim *sim, struct node *node, int fd)
+void sim_evict(struct sim *sim, struct node *node, int fd, uint64_t start, uint64_t end)
 {
-    for (const struct op *op = sim->ops, *end = op + sim->count; op < end; op++)
-        for (uint64_t at = 0; op->node == node && op->lost && at < op->length; at += SECTOR)
-            if (last_change(sim, node, op->offset + at, false) == op)
-                restore_sector(sim, node, fd, op->offset + at);
+    for (const struct op *op = sim->ops, *last = op + sim->count; node->has_lost && op < last;
+         op++) {
+        for (uint64_t at = op->offset; op->node == node && op->lost && at < op->offset + op->length;
+             at += SECTOR)
+            if (at >= start && at + SECTOR <= end && last_change(sim, node, at, false) == op &&
+                !is_dirty(sim, node, at / FOLIO * FOLIO))
+                restore_sector(sim, node, fd, at);
+    }
 }
 
 static void scan_file(struct sim *sim, struct node *node, int fd, const struct stat *status)

@@ -10,6 +10,7 @@
 #include <sys/stat.h>
 
 #define SECTOR UINT64_C(512)
+#define FOLIO (UINT64_C(2) << 20)
 #define FAULTS_MAX 16
 #define NODE_BUCKETS 1024
 
@@ -22,6 +23,7 @@ struct node {
     ino_t inode;
     const char *path;  /* the latest, from the root */
     uint64_t clean_to; /* every earlier write was synced or lost */
+    bool has_lost;     /* some write */
     struct node *next_in_bucket;
 };
 
@@ -84,6 +86,7 @@ struct verdict {
     int error;
     bool late;
     bool shorten;
+    bool fatal;
 };
 
 _Noreturn void sim_die(const char *what, const char *path);
@@ -105,8 +108,11 @@ void sim_append(struct sim *sim, struct op op);
 /* Records the sectors that hold a range, as `fd` now has them. */
 void sim_record_range(struct sim *sim, struct node *node, int fd, uint64_t offset, uint64_t length);
 void sim_record_sync(struct sim *sim, struct node *node, uint64_t began, bool with_times, bool ok);
-/* Drops the file's clean pages: what a failed sync lost now reads as the disk has it. */
-void sim_evict(struct sim *sim, struct node *node, int fd);
+/* The same for a write of the program's. One that is `synchronous` is saved, unless it `failed`. */
+void sim_record_write(struct sim *sim, struct node *node, int fd, uint64_t offset, uint64_t length,
+                      bool synchronous, bool failed);
+/* Drops the clean folios within a range: what a failed sync lost now reads as the disk has it. */
+void sim_evict(struct sim *sim, struct node *node, int fd, uint64_t start, uint64_t end);
 
 /* Looks up libc's own functions. */
 void sim_bind_libc(void);

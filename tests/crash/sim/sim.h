@@ -66,7 +66,8 @@ enum sim_action {
     SIM_SHORT,     /* reads and writes take turns to give EINTR and to transfer only a part */
     SIM_HOLD,      /* waits for sim_disarm(); a sync covers only what came before it began */
     SIM_DELAY,     /* sleeps for `delay_us`, likewise */
-    SIM_KILL       /* SIGKILL before the I/O; only inside sim_run_child() */
+    SIM_KILL,      /* SIGKILL before the I/O; only inside sim_run_child() */
+    SIM_FAIL_KILL  /* SIM_FAIL_LATE, and SIGKILL before the caller hears of it */
 };
 
 struct sim_fault {
