@@ -11,6 +11,7 @@ skip() {
 }
 
 # need_disks [<program>]...
+# shellcheck disable=SC2120 # the arguments are optional
 need_disks() {
     local program earlier
     PATH=$PATH:/usr/sbin:/sbin
