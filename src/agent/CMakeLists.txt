@@ -4,6 +4,6 @@ if(NOT CBT_JANSSON_FOUND OR NOT TARGET cbt-storage)
     return()
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS host/*.c run/*.c commands/*.c control/*.c)
+file(GLOB sources CONFIGURE_DEPENDS host/*.c nbd/*.c run/*.c commands/*.c control/*.c)
 cbt_add_helpers(cbt-agent_objects ${sources})
 target_link_libraries(cbt-agent_objects PUBLIC cbt_helpers cbt cbt-storage PkgConfig::CBT_JANSSON)

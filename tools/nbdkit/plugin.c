@@ -124,6 +124,8 @@ static int on_after_fork(void)
     if (!rc)
         rc = control_start(host, &control);
     if (!rc)
+        rc = control_serve_nbd(control);
+    if (!rc)
         rc = opener_start(host, &opener);
     if (!finish(rc))
         return 0;

@@ -15,7 +15,7 @@
 
 extern const struct command store_commands[], report_commands[], status_commands[], add_commands[],
     volume_commands[], checkpoint_commands[], changed_commands[], hold_commands[], realm_commands[],
-    pool_commands[], stream_commands[], replicate_commands[], serve_commands[], object_commands[],
-    log_commands[];
+    pool_commands[], stream_commands[], replicate_commands[], serve_commands[], publish_commands[],
+    object_commands[], log_commands[];
 
 #endif

@@ -13,6 +13,7 @@ const struct command_group command_groups[] = {
     {NULL, hold_commands},
     {"Realms", realm_commands},
     {"Difference storage", pool_commands},
+    {"Dirty bitmaps over NBD", publish_commands},
     {"Streams", stream_commands},
     {"Replication", replicate_commands},
     {NULL, serve_commands},

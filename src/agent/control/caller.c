@@ -11,7 +11,7 @@ static int connect_to_owner(const char *store, int *connected)
     int directory = open(store, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (directory < 0)
         return CBT_E_AGAIN; /* opening the store will give the better message */
-    struct sockaddr_un address = control_address(directory);
+    struct sockaddr_un address = store_socket_address(directory, CONTROL_SOCKET);
     int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
     int rc = 0;
     if (fd >= 0 && !connect(fd, (struct sockaddr *)&address, sizeof address))

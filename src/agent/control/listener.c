@@ -1,6 +1,7 @@
 #include "agent/control/listener.h"
 
 #include "agent/commands/table.h"
+#include "agent/control/nbd_socket.h"
 #include "agent/control/protocol.h"
 #include "agent/host/events.h"
 #include "agent/run/arguments.h"
@@ -10,10 +11,9 @@
 #include <poll.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
-enum { BACKLOG = 128, ACCEPT_RETRY_MS = 100 };
+enum { ACCEPT_RETRY_MS = 100 };
 
 struct client {
     struct client *next;
@@ -28,6 +28,7 @@ struct client {
 struct control {
     struct host *host;
     int directory, listener, wake, events;
+    struct nbd_server *nbd;
     pthread_t thread;
     atomic_bool stopping;
     struct client *clients; /* the listening thread's alone, until that has been joined */
@@ -105,14 +106,6 @@ static void *serve_client(void *argument)
     return NULL;
 }
 
-static bool is_owner(int socket)
-{
-    struct ucred peer;
-    socklen_t length = sizeof peer;
-    return !getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &length) &&
-           (peer.uid == geteuid() || peer.uid == 0);
-}
-
 static void accept_client(struct control *control)
 {
     int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
@@ -121,7 +114,7 @@ static void accept_client(struct control *control)
         poll(NULL, 0, errno == EAGAIN ? 0 : ACCEPT_RETRY_MS);
         return;
     }
-    struct client *client = is_owner(socket) ? calloc(1, sizeof *client) : NULL;
+    struct client *client = store_socket_admits(socket) ? calloc(1, sizeof *client) : NULL;
     if (client) {
         client->control = control;
         client->socket = socket;
@@ -182,14 +175,11 @@ static int open_listener(struct control *control)
     const char *path = host_path(control->host);
     control->directory = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
     control->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    control->listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    struct sockaddr_un address = control_address(control->directory);
-    /* We own the store, so a socket that is there is a dead process's. bind() takes this mode. */
-    if (control->directory < 0 || control->wake < 0 || control->listener < 0 ||
-        (unlinkat(control->directory, CONTROL_SOCKET, 0) && errno != ENOENT) ||
-        fchmod(control->listener, S_IRUSR | S_IWUSR) ||
-        bind(control->listener, (struct sockaddr *)&address, sizeof address) ||
-        listen(control->listener, BACKLOG))
+    control->listener =
+        control->directory < 0 || control->wake < 0
+            ? -1
+            : store_socket_listen(control->directory, CONTROL_SOCKET, SOCK_SEQPACKET);
+    if (control->listener < 0)
         return fail_errno(errno, "cannot listen on %s/" CONTROL_SOCKET, path);
     return 0;
 }
@@ -228,6 +218,16 @@ int control_start(struct host *host, struct control **started)
     return rc;
 }
 
+int control_serve_nbd(struct control *control)
+{
+    return nbd_socket_start(control->host, control->directory, &control->nbd);
+}
+
+int control_listen_nbd(struct control *control, int fd)
+{
+    return nbd_server_listen(control->nbd, fd);
+}
+
 static void end_listening_thread(struct control *control)
 {
     if (atomic_exchange(&control->stopping, true))
@@ -251,6 +251,7 @@ void control_stop(struct control *control)
     control->listener = -1;
     for (struct client *client = control->clients; client; client = client->next)
         shutdown(client->socket, SHUT_RD);
+    nbd_socket_stop(control->nbd, control->directory);
     reap_clients(control, true);
     control_free(control);
 }

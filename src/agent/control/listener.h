@@ -9,6 +9,12 @@ struct control;
 /* Listens, and logs the store's events, on a thread. */
 int control_start(struct host *host, struct control **started);
 
+/* Serves NBD on STORE/nbd too. It is for an owner that stays, and not for one command. */
+int control_serve_nbd(struct control *control);
+
+/* After that, also on a duplicate of this listening socket. */
+int control_listen_nbd(struct control *control, int fd);
+
 /* Finds out whether that could listen, and runs no command. */
 int control_try(struct host *host);
 

@@ -9,10 +9,8 @@
 #ifndef CBT_AGENT_PROTOCOL_H
 #define CBT_AGENT_PROTOCOL_H
 
+#include "agent/host/sockets.h"
 #include "agent/run/job.h"
-
-#include <sys/socket.h>
-#include <sys/un.h>
 
 #define CONTROL_SOCKET "control"
 #define CONTROL_PROTOCOL "cbtctl-1"
@@ -23,14 +21,5 @@ union control_descriptors {
     struct cmsghdr header;
     char space[CMSG_SPACE(FD_COUNT * sizeof(int))];
 };
-
-/* An address through the store's open directory, so that a path of any length fits. */
-static inline struct sockaddr_un control_address(int directory)
-{
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" CONTROL_SOCKET,
-             directory);
-    return address;
-}
 
 #endif

@@ -95,8 +95,8 @@ void put_exact_time(json_t *object, const char *key, int64_t ns)
     put_moment(object, key, ns, true);
 }
 
-void put_name(json_t *object, const char *key, const char *const *names, size_t count,
-              uint32_t value)
+void put_enumerator(json_t *object, const char *key, const char *const *names, size_t count,
+                    uint32_t value)
 {
     put_text(object, key, value < count ? names[value] : "unknown");
 }

@@ -28,9 +28,10 @@ void put_time(json_t *object, const char *key, int64_t ns);
 void put_exact_time(json_t *object, const char *key, int64_t ns);
 
 /* Puts the name of an enumeration's value. */
-void put_name(json_t *object, const char *key, const char *const *names, size_t count,
-              uint32_t value);
-#define PUT_NAME(object, key, names, value) put_name(object, key, names, COUNT_OF(names), value)
+void put_enumerator(json_t *object, const char *key, const char *const *names, size_t count,
+                    uint32_t value);
+#define PUT_NAME(object, key, names, value)                                                        \
+    put_enumerator(object, key, names, COUNT_OF(names), value)
 
 struct column {
     const char *title;

@@ -1,0 +1,130 @@
+#include "agent/nbd/map.h"
+
+#include "agent/nbd/protocol.h"
+#include "base/error.h"
+#include "base/util.h"
+
+#include <endian.h>
+#include <stdlib.h>
+
+#define ZEROS (NBD_STATE_HOLE | NBD_STATE_ZERO)
+/* A search costs far more than listing an extent, so a shorter one is simply called data. */
+#define SEARCH_MIN (64 * KIB)
+
+static uint32_t safe_status(const cbt_checkpoint_info *low)
+{
+    return *low->id ? NBD_STATE_DIRTY : 0;
+}
+
+static bool grow(struct map *map)
+{
+    bool own = map->descriptors != map->first;
+    size_t capacity = MIN(8 * map->capacity, map->limit);
+    struct descriptor *grown = realloc(own ? map->descriptors : NULL, capacity * sizeof *grown);
+    if (!grown)
+        return false;
+    if (!own)
+        memcpy(grown, map->first, sizeof map->first);
+    map->descriptors = grown;
+    map->capacity = capacity;
+    return true;
+}
+
+static inline void extend(struct map *map, uint64_t end, uint32_t status)
+{
+    if (end <= map->end || map->full)
+        return;
+    uint32_t length = (uint32_t)(end - map->end);
+    if (map->count && map->descriptors[map->count - 1].status == status) {
+        map->descriptors[map->count - 1].length += length;
+    } else if (map->count < map->limit && (map->count < map->capacity || grow(map))) {
+        map->descriptors[map->count++] = (struct descriptor){length, status};
+    } else {
+        map->full = true;
+        return;
+    }
+    map->end = end;
+}
+
+static void cover(struct map *map, uint64_t end, uint32_t status)
+{
+    extend(map, end, status);
+    if (map->end >= end)
+        return;
+    struct descriptor *last = &map->descriptors[map->count - 1];
+    *last = (struct descriptor){last->length + (uint32_t)(end - map->end), status};
+    map->end = end;
+}
+
+/* On a volume that began empty, what a diff lists includes what has been discarded. */
+static int extend_by_search(struct map *map, const struct nbd_export *export, uint64_t end)
+{
+    while (map->end < end && !map->full) {
+        cbt_extent data;
+        TRY(cbt_device_find_data(export->view, map->end, &data));
+        extend(map, data.length ? MIN(data.offset, end) : end, ZEROS);
+        extend(map, MIN(data.offset + data.length, end), 0);
+    }
+    return 0;
+}
+
+static int add_page(struct map *map, const struct nbd_export *export,
+                    const cbt_checkpoint_info *low, uint64_t end)
+{
+    bool search = !*low->id && export->view && (export->volume_info.flags & CBT_VOLUME_EMPTY);
+    uint32_t listed = safe_status(low), unlisted = *low->id ? 0 : ZEROS;
+    cbt_diff_options options = {.struct_size = sizeof options, .end = end};
+    cbt_diff_result result = {.struct_size = sizeof result};
+    TRY(cbt_changed_extents(export->volume, low->id, export->ends.high.id, map->end, map->page,
+                            (uint32_t)MIN(map->limit, MAP_PAGE), &options, &result));
+    TRY(end_check(export->volume, &export->ends.high));
+    if (*low->id)
+        TRY(end_check(export->volume, low));
+    for (size_t i = 0; i < result.count; i++) {
+        const cbt_extent *extent = &map->page[i];
+        extend(map, extent->offset, unlisted);
+        if (search && extent->length >= SEARCH_MIN)
+            TRY(extend_by_search(map, export, extent->offset + extent->length));
+        extend(map, extent->offset + extent->length, listed);
+    }
+    extend(map, result.next_offset, unlisted);
+    return 0;
+}
+
+void map_build(struct map *map, struct nbd_export *export, const cbt_checkpoint_info *low,
+               cbt_extent range, size_t limit)
+{
+    uint64_t end = range.offset + range.length;
+    map->descriptors = map->first;
+    map->count = 0;
+    map->capacity = MAP_PAGE;
+    map->limit = limit;
+    map->end = range.offset;
+    map->full = false;
+    /* A light checkpoint reads as the live disk, which may have data anywhere by then. */
+    bool unknown = !*low->id && export->ends.high.type == CBT_CHECKPOINT_LIGHT;
+    while (!unknown && map->end < end && !map->full) {
+        unknown = add_page(map, export, low, end) != 0;
+        if (unknown)
+            nbd_export_log(export, *low->id ? "reporting all as dirty" : "reporting all as data");
+    }
+    /* Only the limit may shorten a reply, and not a lack of memory. */
+    if (unknown || map->count < limit)
+        cover(map, end, safe_status(low));
+}
+
+void map_seal(struct map *map, const cbt_checkpoint_info *low, uint64_t end)
+{
+    cover(map, end, safe_status(low));
+    for (size_t i = 0; i < map->count; i++) {
+        struct descriptor *descriptor = &map->descriptors[i];
+        *descriptor = (struct descriptor){htobe32(descriptor->length), htobe32(descriptor->status)};
+    }
+}
+
+void map_clear(struct map *map)
+{
+    if (map->descriptors != map->first)
+        free(map->descriptors);
+    map->descriptors = map->first;
+}

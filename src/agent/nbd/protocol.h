@@ -1,0 +1,79 @@
+/* The numbers of the NBD protocol, as far as a read-only server needs them. All are big-endian. */
+#ifndef CBT_AGENT_NBD_PROTOCOL_H
+#define CBT_AGENT_NBD_PROTOCOL_H
+
+#include <stdint.h>
+
+#define NBD_MAGIC UINT64_C(0x4e42444d41474943)
+#define NBD_OPTION_MAGIC UINT64_C(0x49484156454f5054)
+#define NBD_OPTION_REPLY_MAGIC UINT64_C(0x3e889045565a9)
+#define NBD_REQUEST_MAGIC 0x25609513U
+#define NBD_SIMPLE_REPLY_MAGIC 0x67446698U
+#define NBD_CHUNK_MAGIC 0x668e33efU
+
+#define NBD_STRING_MAX 4096U
+
+/* The greeting's flags, and the client's. */
+enum { NBD_FLAG_FIXED_NEWSTYLE = 0x1, NBD_FLAG_NO_ZEROES = 0x2 };
+
+/* An export's flags. */
+enum {
+    NBD_FLAG_HAS_FLAGS = 0x1,
+    NBD_FLAG_READ_ONLY = 0x2,
+    NBD_FLAG_SEND_FLUSH = 0x4,
+    NBD_FLAG_SEND_FUA = 0x8,
+    NBD_FLAG_SEND_TRIM = 0x20,
+    NBD_FLAG_SEND_DF = 0x80,
+    NBD_FLAG_CAN_MULTI_CONN = 0x100
+};
+
+enum {
+    NBD_OPT_EXPORT_NAME = 1,
+    NBD_OPT_ABORT = 2,
+    NBD_OPT_LIST = 3,
+    NBD_OPT_INFO = 6,
+    NBD_OPT_GO = 7,
+    NBD_OPT_STRUCTURED_REPLY = 8,
+    NBD_OPT_LIST_META_CONTEXT = 9,
+    NBD_OPT_SET_META_CONTEXT = 10
+};
+
+enum { NBD_REP_ACK = 1, NBD_REP_SERVER = 2, NBD_REP_INFO = 3, NBD_REP_META_CONTEXT = 4 };
+#define NBD_REP_ERR_UNSUP 0x80000001U
+#define NBD_REP_ERR_POLICY 0x80000002U
+#define NBD_REP_ERR_INVALID 0x80000003U
+#define NBD_REP_ERR_UNKNOWN 0x80000006U
+#define NBD_REP_ERR_TOO_BIG 0x80000009U
+
+enum { NBD_INFO_EXPORT = 0, NBD_INFO_DESCRIPTION = 2, NBD_INFO_BLOCK_SIZE = 3 };
+
+enum {
+    NBD_CMD_READ = 0,
+    NBD_CMD_WRITE = 1,
+    NBD_CMD_DISC = 2,
+    NBD_CMD_FLUSH = 3,
+    NBD_CMD_TRIM = 4,
+    NBD_CMD_WRITE_ZEROES = 6,
+    NBD_CMD_BLOCK_STATUS = 7
+};
+enum { NBD_CMD_FLAG_FUA = 0x1, NBD_CMD_FLAG_DF = 0x4, NBD_CMD_FLAG_REQ_ONE = 0x8 };
+
+enum { NBD_REPLY_FLAG_DONE = 0x1 };
+enum {
+    NBD_REPLY_TYPE_NONE = 0,
+    NBD_REPLY_TYPE_OFFSET_DATA = 1,
+    NBD_REPLY_TYPE_OFFSET_HOLE = 2,
+    NBD_REPLY_TYPE_BLOCK_STATUS = 5,
+    NBD_REPLY_TYPE_ERROR = 0x8001
+};
+
+enum { NBD_EPERM = 1, NBD_EIO = 5, NBD_EINVAL = 22, NBD_EOVERFLOW = 75 };
+
+#define NBD_ALLOCATION_CONTEXT "base:allocation"
+enum { NBD_STATE_HOLE = 0x1, NBD_STATE_ZERO = 0x2 };
+
+/* QEMU's. A bitmap's name follows. */
+#define NBD_BITMAP_CONTEXT "qemu:dirty-bitmap:"
+enum { NBD_STATE_DIRTY = 0x1 };
+
+#endif
