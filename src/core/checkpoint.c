@@ -2,7 +2,8 @@
 #include "core/checkpoint.h"
 
 #include "base/error.h"
-#include "device/device.h"
+#include "cow/read.h"
+#include "device/io.h"
 
 #include <stdlib.h>
 

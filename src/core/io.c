@@ -1,9 +1,9 @@
 /* The write path, and reads of the live disk. */
+#include "device/io.h"
 #include "base/error.h"
 #include "base/os.h"
 #include "core/async.h"
 #include "core/prepare.h"
-#include "device/device.h"
 
 #include <stdlib.h>
 

@@ -1,6 +1,7 @@
 /* The public calls on the pool. */
 #include "base/error.h"
 #include "core/store.h"
+#include "cow/pool_areas.h"
 
 int cbt_pool_set_settings(cbt_store *store, const cbt_pool_settings *settings)
 {

@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "core/loss.h"
+#include "cow/preserve.h"
 
 #include <stdlib.h>
 

@@ -1,4 +1,4 @@
-/* The pool's insides, for this folder alone. */
+/* An area, and the rest of the pool's insides, for this folder alone. */
 #ifndef CBT_COW_AREA_H
 #define CBT_COW_AREA_H
 
@@ -10,6 +10,7 @@
 #include <stdatomic.h>
 
 #define AREA_SLOTS (CBT_AREAS_MAX + 1)
+#define AREA_LENGTH_MIN (2 * POOL_HEADER_SIZE)
 #define OFFSET_MASK (BIT(56) - 1)
 #define FILE_DATA_START (POOL_HEADER_SIZE + POOL_JOURNAL_SIZE)
 
@@ -60,16 +61,10 @@ struct pool {
     struct events *events;
 };
 
-struct area *area_new(struct pool *pool, unsigned number);
+struct area *area_new(struct pool *pool, unsigned number, cbt_extent range);
 void area_free(struct area *area);
 
 /* The header that starts the file and each area. */
 void area_header(uint8_t bytes[POOL_HEADER_SIZE], const cbt_guid *store, const cbt_guid *area);
-
-/* Reads the added areas' records. */
-void areas_load(struct pool *pool, struct txn *txn);
-
-/* With the lock held, after free space has grown. */
-void pool_note_room(struct pool *pool);
 
 #endif

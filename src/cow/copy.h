@@ -3,11 +3,11 @@
 #define CBT_COW_COPY_H
 
 #include "bitmap/tile.h"
-#include "meta/meta.h"
+#include "cow/pool.h"
 
 #define COPY_LEVEL_SHIFT 4U /* level n stands for 16^n chunks; above 0 they are zero */
 #define COPY_LEVELS 10U
-#define COPY_ZERO UINT64_MAX
+#define COPY_ZERO POOL_NOWHERE
 #define COPY_ENCODED_SIZE 38
 
 /*
@@ -24,6 +24,11 @@ struct copy {
     uint8_t level;
     uint8_t chunk_shift;
 };
+
+static inline uint64_t copy_bytes(const struct copy *copy)
+{
+    return copy->location == COPY_ZERO ? 0 : BIT(copy->chunk_shift);
+}
 
 struct run copy_chunks(const struct copy *copy);
 

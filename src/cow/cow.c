@@ -1,4 +1,3 @@
-/* A volume's copies as a whole: loading, collecting, counting and checking them. */
 #include "cow/cow.h"
 
 #include "base/error.h"
@@ -29,22 +28,17 @@ void cow_destroy(struct cow *cow)
     pthread_cond_destroy(&cow->unclaimed);
 }
 
-static uint64_t bytes_of(const struct copy *copy)
-{
-    return copy->location == COPY_ZERO ? 0 : BIT(copy->chunk_shift);
-}
-
 static int adopt(struct cow *cow, const struct copy *copy)
 {
     TRY(copy_index_prepare(&cow->index));
-    if (bytes_of(copy))
+    if (copy_bytes(copy))
         TRY(pool_claim(cow->env->pool, cow->chunk_shift, copy->location));
     struct copy_node *node = malloc(sizeof *node);
     if (!node)
         return fail_memory();
     node->copy = *copy;
     copy_index_insert(&cow->index, node);
-    cow->pool_bytes += bytes_of(copy);
+    cow->pool_bytes += copy_bytes(copy);
     return 0;
 }
 
@@ -138,12 +132,11 @@ static int discard(struct cow *cow, struct array *nodes)
         struct copy copy = node->copy;
         pthread_mutex_lock(&cow->lock);
         copy_index_remove(&cow->index, node);
-        cow->pool_bytes -= bytes_of(&copy);
+        cow->pool_bytes -= copy_bytes(&copy);
         if (!cow->index.count && !cow->claims)
             copy_index_clear(&cow->index);
         pthread_mutex_unlock(&cow->lock);
-        if (bytes_of(&copy))
-            pool_give(cow->env->pool, cow->chunk_shift, copy.location);
+        pool_give(cow->env->pool, cow->chunk_shift, copy.location);
     }
     pool_note_collected(cow->env->pool);
     return 0;
@@ -164,8 +157,7 @@ static int collect(struct cow *cow)
     /* On a full file system, this is what makes room for the commit at the next try. */
     for (size_t i = 0; rc && i < survey.found.count; i++) {
         const struct copy_node *node = pointer_at(&survey.found, i);
-        if (bytes_of(&node->copy))
-            pool_blank(cow->env->pool, cow->chunk_shift, node->copy.location);
+        pool_blank(cow->env->pool, cow->chunk_shift, node->copy.location);
     }
     array_free(&survey.found);
     if (rc || survey.unfolded_garbage) /* the same buckets again */
@@ -208,9 +200,9 @@ static void note_usage(void *user, struct copy_node *node)
     const struct copy *copy = &node->copy;
     if (copy->born > survey->commit_id || copy->died <= survey->commit_id)
         return;
-    survey->usage.pinned_bytes += bytes_of(copy);
+    survey->usage.pinned_bytes += copy_bytes(copy);
     if (barriers_count_between(survey->cow->barriers, copy->born, copy->died) == 1)
-        survey->usage.exclusive_bytes += bytes_of(copy);
+        survey->usage.exclusive_bytes += copy_bytes(copy);
 }
 
 void cow_usage(struct cow *cow, uint64_t commit_id, cbt_usage *usage)
@@ -232,7 +224,7 @@ void cow_count(struct cow *cow, uint64_t *copied_bytes, uint64_t *pool_bytes)
 static void note_chunk(void *user, struct copy_node *node)
 {
     struct survey *survey = user;
-    if (!survey->rc && bytes_of(&node->copy))
+    if (!survey->rc && copy_bytes(&node->copy))
         survey->rc = array_append(&survey->found, sizeof node->copy, &node->copy);
 }
 

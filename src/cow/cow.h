@@ -1,4 +1,4 @@
-/* Copy-on-write for one volume: preserving old chunks, reading them back, and collecting them. */
+/* One volume's copies as a whole: loading, collecting, counting and checking them. */
 #ifndef CBT_COW_COW_H
 #define CBT_COW_COW_H
 
@@ -47,27 +47,6 @@ void cow_load(struct cow *cow, struct txn *txn);
 
 /* Whether some barrier needs this copy. */
 enum need cow_need(struct cow *cow, const struct copy *copy);
-
-/* The disk as a write finds it, inside the gate. */
-struct cow_source {
-    cbt_device *device;
-    uint64_t size;
-    uint64_t commit_id;
-};
-
-/*
- * Copies what barriers need of some ascending, disjoint runs of blocks, and syncs once if any of
- * them is durable. Whatever it returns, the caller must then honour pool_doubt().
- */
-int cow_preserve(struct cow *cow, const struct cow_source *source, const struct run *blocks,
-                 size_t count);
-
-/* True if cow_preserve() would have nothing to do or wait for. Never waits for I/O. */
-bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks);
-
-/* The caller pins the barrier, and checks it afterwards. */
-int cow_read(struct cow *cow, cbt_device *device, uint64_t commit_id, void *buffer, uint64_t length,
-             uint64_t offset);
 
 /* Frees a bounded number of copies that no barrier needs. */
 int cow_collect(struct cow *cow, bool *more);

@@ -47,11 +47,6 @@ static uint64_t ring_offset(uint64_t sequence)
     return sequence % RING * JOURNAL_ENTRY_SIZE;
 }
 
-static struct key folded_key(void)
-{
-    return key_of(STORE_OWNER, RECORD_JOURNAL);
-}
-
 /* An added area is not attached yet; but there a needed chunk is synced before its entry. */
 static int chunk_is_whole(struct pool *pool, const struct copy *copy, bool *whole)
 {
@@ -73,7 +68,7 @@ static int read_entries(struct pool *pool, uint8_t *ring, uint64_t tag, uint64_t
     /* After a kill, what is read here may so far be only in the page cache. */
     TRY(pool_sync(pool, 0));
     pool_evict(pool);
-    TRY(pool_read_journal(pool, ring));
+    TRY(pool_read_file(pool, ring, POOL_JOURNAL_SIZE, POOL_HEADER_SIZE));
     for (uint64_t sequence = first; sequence - first < RING; sequence++) {
         struct journal_entry entry;
         bool valid = journal_entry_decode(ring + ring_offset(sequence), tag, &entry) &&
@@ -90,7 +85,7 @@ static int read_entries(struct pool *pool, uint8_t *ring, uint64_t tag, uint64_t
 int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag, uint64_t written,
                     struct journal_remains *remains)
 {
-    struct key key = folded_key();
+    struct key key = key_of(STORE_OWNER, RECORD_JOURNAL);
     struct txn txn;
     txn_begin_read(meta, &txn);
     uint64_t first = txn_get_u64(&txn, &key, "journal");
@@ -104,7 +99,7 @@ int journal_recover(struct pool *pool, struct meta *meta, uint64_t tag, uint64_t
 int journal_start(struct pool *pool, struct arena *arena, struct txn *txn, uint64_t tag,
                   struct journal **journal)
 {
-    struct key key = folded_key();
+    struct key key = key_of(STORE_OWNER, RECORD_JOURNAL);
     uint64_t first = (txn_get_u64(txn, &key, "journal") / RING + 2) * RING;
     txn_put_u64(txn, &key, first);
     *journal = malloc(sizeof **journal);
@@ -145,9 +140,10 @@ static int write_entries(struct journal *journal, uint32_t volume, struct copy *
     uint64_t start = ring_offset(journal->next);
     uint64_t length = count * JOURNAL_ENTRY_SIZE;
     uint64_t first_part = MIN(length, POOL_JOURNAL_SIZE - start);
-    TRY(pool_write_journal(journal->pool, journal->ring + start, first_part, start));
+    TRY(pool_write_file(journal->pool, journal->ring + start, first_part,
+                        POOL_HEADER_SIZE + start));
     if (first_part < length)
-        TRY(pool_write_journal(journal->pool, journal->ring, length - first_part, 0));
+        TRY(pool_write_file(journal->pool, journal->ring, length - first_part, POOL_HEADER_SIZE));
     journal->next += count;
     arena_note_journal(journal->arena, journal->next);
     return 0;
@@ -193,7 +189,7 @@ static int fold(struct journal *journal)
     if (durable)
         TRY(pool_sync(journal->pool, 0));
 
-    struct key key = folded_key();
+    struct key key = key_of(STORE_OWNER, RECORD_JOURNAL);
     struct txn txn;
     txn_begin(journal->pool->meta, &txn);
     for (uint64_t sequence = first; sequence < end; sequence++) {

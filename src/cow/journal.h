@@ -8,7 +8,7 @@
 
 #include "bitmap/arena.h"
 #include "cow/copy.h"
-#include "cow/pool.h"
+#include "cow/pool_io.h"
 
 #define JOURNAL_ENTRY_SIZE 64
 #define JOURNAL_APPEND_MAX 1024U

@@ -11,18 +11,11 @@ struct slot {
     uint32_t crc;
 };
 
-static void empty_slot(const struct overlay *overlay, struct slot *slot)
-{
-    if (slot->location != COPY_ZERO)
-        pool_give(overlay->pool, overlay->shift, slot->location);
-    slot->location = COPY_ZERO;
-}
-
 void overlay_clear(struct overlay *overlay)
 {
     struct slot *slot;
     for (uint64_t block = 0; (slot = radix_next(&overlay->blocks, &block)); block++)
-        empty_slot(overlay, slot);
+        pool_give(overlay->pool, overlay->shift, slot->location);
     if (overlay->blocks.root)
         pool_note_collected(overlay->pool);
     radix_clear(&overlay->blocks, free);
@@ -92,7 +85,7 @@ static int store_block(struct overlay *overlay, uint64_t block, const uint8_t *d
         rc = radix_set(&overlay->blocks, block, slot);
     struct slot *unused = rc ? slot : old;
     if (unused)
-        empty_slot(overlay, unused);
+        pool_give(overlay->pool, overlay->shift, unused->location);
     free(unused);
     return rc;
 }

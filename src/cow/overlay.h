@@ -3,7 +3,7 @@
 #define CBT_COW_OVERLAY_H
 
 #include "base/radix.h"
-#include "cow/pool.h"
+#include "cow/pool_io.h"
 
 /* Zeroed, with all but `blocks` filled in, is empty. */
 struct overlay {

@@ -1,4 +1,3 @@
-/* The pool's file, its settings, and who gets which slot. */
 #include "cow/pool.h"
 
 #include "base/error.h"
@@ -71,6 +70,37 @@ static void apply_settings(struct pool *pool, const cbt_pool_settings *settings)
     pthread_mutex_unlock(&pool->lock);
 }
 
+void pool_install(struct pool *pool, unsigned number, struct area *area)
+{
+    pthread_mutex_lock(&pool->lock);
+    pool->areas[number] = area;
+    pool->area_end = MAX(pool->area_end, number + 1);
+    pool_note_room(pool);
+    pthread_mutex_unlock(&pool->lock);
+}
+
+static void load_area(struct txn *txn, struct record *record, void *pool)
+{
+    cbt_guid guid;
+    cbt_extent range;
+    uint64_t number = get_be64(&record->key);
+    get_bytes(&record->value, &guid, sizeof guid);
+    range.offset = get_u64(&record->value);
+    range.length = get_u64(&record->value);
+    struct area *area = area_new(pool, (unsigned)number, range);
+    if (!area) {
+        txn_check(txn, fail_memory());
+        return;
+    }
+    area->guid = guid;
+    get_name(&record->value, area->name);
+    if (txn_decoded(txn, record, number && number < AREA_SLOTS && range.length >= AREA_LENGTH_MIN,
+                    "area"))
+        pool_install(pool, area->number, area);
+    else
+        area_free(area);
+}
+
 static int load(struct pool *pool)
 {
     cbt_pool_settings settings = {0};
@@ -85,7 +115,8 @@ static int load(struct pool *pool)
         txn_decoded(&txn, &record, true, "pool");
     }
     apply_settings(pool, &settings);
-    areas_load(pool, &txn);
+    key = key_of(STORE_OWNER, RECORD_AREA);
+    txn_scan(&txn, &key, load_area, pool);
     return txn_end(&txn);
 }
 
@@ -105,12 +136,9 @@ int pool_open(int directory, const cbt_guid *store, struct meta *meta, struct ev
                           .events = events};
     int rc = made->fd < 0 ? fail_errno(errno, "cannot open the file '" POOL_FILE "'") : 0;
     rwlock_init(&made->writing);
-    if (!rc && !(made->areas[0] = area_new(made, 0)))
-        rc = fail_memory();
-    if (!rc) {
-        made->areas[0]->space.capacity = FILE_CAPACITY;
-        rc = load(made);
-    }
+    made->areas[0] = area_new(made, 0, (cbt_extent){0, POOL_HEADER_SIZE + FILE_CAPACITY});
+    if (!rc)
+        rc = made->areas[0] ? load(made) : fail_memory();
     if (rc)
         pool_close(made);
     else
@@ -307,7 +335,8 @@ int pool_claim(struct pool *pool, unsigned shift, uint64_t location)
 void pool_give(struct pool *pool, unsigned shift, uint64_t location)
 {
     pthread_mutex_lock(&pool->lock);
-    space_give(&pool->areas[location_area(location)]->space, shift, location & OFFSET_MASK);
+    if (location != POOL_NOWHERE)
+        space_give(&pool->areas[location_area(location)]->space, shift, location & OFFSET_MASK);
     pthread_mutex_unlock(&pool->lock);
 }
 

@@ -13,7 +13,10 @@
 #define POOL_FILE "pool"
 #define POOL_HEADER_SIZE 4096U
 #define POOL_JOURNAL_SIZE MIB
+#define POOL_NOWHERE UINT64_MAX /* a location that is no slot, and can be given back all the same  \
+                                 */
 
+struct area;
 struct pool;
 
 static inline unsigned location_area(uint64_t location)
@@ -44,39 +47,8 @@ void pool_pave(struct pool *pool, uint64_t location);
 /* Rises when there may be room that a failed pool_take() or pool_write() did not find. */
 uint64_t pool_epoch(struct pool *pool);
 void pool_note_collected(struct pool *pool);
-
-int pool_read(struct pool *pool, void *buffer, uint64_t length, uint64_t location);
-int pool_write(struct pool *pool, const void *buffer, uint64_t length, uint64_t location);
-
-/* Reads one chunk and checks it. */
-int pool_read_chunk(struct pool *pool, void *buffer, unsigned shift, uint64_t location,
-                    uint32_t crc);
-int pool_check_chunk(const void *buffer, unsigned shift, uint32_t crc);
-
-int pool_read_journal(struct pool *pool, void *buffer);
-int pool_write_journal(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset);
-
-/* Makes an area's completed writes durable. Concurrent callers share syncs. */
-int pool_sync(struct pool *pool, unsigned number);
-
-/* So that reads of the file give what the disk has, apart from writes that await their sync. */
-void pool_evict(struct pool *pool);
-
-/* A failure shows as doubt. */
-void pool_sync_all(struct pool *pool);
-
-/*
- * A failed sync may have dropped any copy made so far. Copiers say which barriers they work for,
- * and pool_doubt() is the commit id through which checkpoint data must be given up, or 0.
- */
-void pool_note_copying(struct pool *pool, uint64_t through);
-uint64_t pool_doubt(struct pool *pool);
-
-/* The same, with its cause as an error. */
-uint64_t pool_explain_doubt(struct pool *pool, int *reason);
-
-/* When a wait for the pool that starts now counts as a stall. */
-uint64_t pool_deadline(struct pool *pool);
+void pool_note_room(struct pool *pool); /* with the pool's lock held */
+void pool_install(struct pool *pool, unsigned number, struct area *area); /* NULL takes it out */
 
 /* Gives a slot's blocks back to the file system, but keeps it taken. */
 void pool_blank(struct pool *pool, unsigned shift, uint64_t location);
@@ -91,8 +63,5 @@ void pool_trim_unclaimed(struct pool *pool);
 int pool_set_settings(struct pool *pool, const cbt_pool_settings *settings);
 cbt_pool_settings pool_get_settings(struct pool *pool);
 cbt_pool_stats pool_get_stats(struct pool *pool);
-int pool_add_area(struct pool *pool, const char *name, cbt_device *device, cbt_extent range);
-int pool_remove_area(struct pool *pool, const char *name);
-int pool_list_areas(struct pool *pool, struct array *infos);
 
 #endif

@@ -1,7 +1,8 @@
-/* Reading, writing and syncing the pool, and what their failures mean. */
+#include "cow/pool_io.h"
+
 #include "base/error.h"
 #include "cow/area.h"
-#include "device/device.h"
+#include "device/io.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -74,7 +75,7 @@ static int call_device(struct area *area, const void *buffer, uint64_t length, u
     return monotonic_ns() > deadline ? fail(CBT_E_TIMEOUT, "the device has stalled") : 0;
 }
 
-static int read_file(struct pool *pool, void *buffer, uint64_t length, uint64_t offset)
+int pool_read_file(struct pool *pool, void *buffer, uint64_t length, uint64_t offset)
 {
     int error = read_fully(pool->fd, buffer, length, offset);
     if (error == ENODATA)
@@ -82,7 +83,7 @@ static int read_file(struct pool *pool, void *buffer, uint64_t length, uint64_t 
     return error ? fail_errno(error, "cannot read the file '" POOL_FILE "'") : 0;
 }
 
-static int write_file(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset)
+int pool_write_file(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset)
 {
     raise_to(&pool->areas[0]->through, pool->copying_through);
     pthread_rwlock_rdlock(&pool->writing);
@@ -96,7 +97,7 @@ int pool_read(struct pool *pool, void *buffer, uint64_t length, uint64_t locatio
 {
     struct area *area;
     if (!location_area(location))
-        return read_file(pool, buffer, length, FILE_DATA_START + location);
+        return pool_read_file(pool, buffer, length, FILE_DATA_START + location);
     TRY(start_with(pool, location_area(location), &area));
     return finish_with(
         area, device_read(area->device, buffer, length, device_offset(area, location)), false);
@@ -137,23 +138,13 @@ int pool_write(struct pool *pool, const void *buffer, uint64_t length, uint64_t 
             atomic_store(&area->dirty, true);
         finish_with(area, rc, true);
     } else {
-        rc = write_file(pool, buffer, length, FILE_DATA_START + location);
+        rc = pool_write_file(pool, buffer, length, FILE_DATA_START + location);
         if (rc == CBT_E_NO_SPACE)
             note_file_full(pool);
     }
     if (!rc)
         atomic_fetch_add(&pool->written, length);
     return rc;
-}
-
-int pool_read_journal(struct pool *pool, void *buffer)
-{
-    return read_file(pool, buffer, POOL_JOURNAL_SIZE, POOL_HEADER_SIZE);
-}
-
-int pool_write_journal(struct pool *pool, const void *buffer, uint64_t length, uint64_t offset)
-{
-    return write_file(pool, buffer, length, POOL_HEADER_SIZE + offset);
 }
 
 static void doubt_all(struct area *area, int reason)

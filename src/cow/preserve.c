@@ -1,9 +1,8 @@
-/* Copying old chunks away before a write. */
-#include "cow/cow.h"
+#include "cow/preserve.h"
 
 #include "base/error.h"
 #include "base/os.h"
-#include "device/device.h"
+#include "device/io.h"
 
 #include <stdlib.h>
 
@@ -130,13 +129,6 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
     return preserved;
 }
 
-static void give_back(struct cow *cow, const struct copy *copies, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        if (copies[i].location != COPY_ZERO)
-            pool_give(cow->env->pool, cow->chunk_shift, copies[i].location);
-}
-
 /* Recovery cannot check a chunk in an added area, so there it is durable before its entry. */
 static int sync_added_areas(struct preserver *job)
 {
@@ -197,12 +189,11 @@ static int publish(struct preserver *job)
     pthread_mutex_lock(&cow->lock);
     for (size_t i = 0; nodes; i++) {
         struct copy_node *node = nodes;
-        uint64_t bytes = copies[i].location == COPY_ZERO ? 0 : BIT(cow->chunk_shift);
         nodes = node->next;
         node->copy = copies[i];
         copy_index_insert(&cow->index, node);
-        cow->copied_bytes += bytes;
-        cow->pool_bytes += bytes;
+        cow->copied_bytes += copy_bytes(&copies[i]);
+        cow->pool_bytes += copy_bytes(&copies[i]);
     }
     cow->inserts++;
     pthread_mutex_unlock(&cow->lock);
@@ -353,7 +344,8 @@ int cow_preserve(struct cow *cow, const struct cow_source *source, const struct 
     pool_note_copying(cow->env->pool, source->commit_id - 1);
 
     int rc = preserve_all(&job, blocks, count);
-    give_back(cow, job.pending.items, job.pending.count);
+    for (size_t i = 0; i < job.pending.count; i++)
+        pool_give(cow->env->pool, cow->chunk_shift, ((struct copy *)job.pending.items)[i].location);
     /* Also after a failure: the next writer takes whatever is in the index for durable. */
     if (job.unsynced) {
         int synced = pool_sync(cow->env->pool, 0);

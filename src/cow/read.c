@@ -1,13 +1,8 @@
-/*
- * Reading a checkpoint. Readers take no claim, so they never hold up a write: they read the live
- * disk, and then look again. A writer indexes its copy before it writes, so if there is still no
- * copy, what was read was old.
- */
-#include "cow/cow.h"
+#include "cow/read.h"
 
 #include "base/error.h"
 #include "base/os.h"
-#include "device/device.h"
+#include "device/io.h"
 
 #include <stdlib.h>
 

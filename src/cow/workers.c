@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "base/os.h"
 #include "base/util.h"
-#include "device/device.h"
+#include "device/io.h"
 
 #include <stdlib.h>
 

@@ -1,24 +1,11 @@
-/* The handle's life, and the operations that move no data. */
 #include "device/device.h"
 
 #include "base/args.h"
-#include "base/error.h"
 #include "base/util.h"
 #include "device/handle.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
-
-int device_result(int rc, const char *operation)
-{
-    return rc ? error_from_host(rc, CBT_E_IO, "the device's %s failed", operation) : 0;
-}
-
-const cbt_context *context_or_none(const cbt_context *context)
-{
-    static const cbt_context none = {.struct_size = sizeof none};
-    return context ? context : &none;
-}
 
 static int check_ops(const cbt_device_ops *ops)
 {

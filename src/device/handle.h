@@ -2,6 +2,7 @@
 #ifndef CBT_DEVICE_HANDLE_H
 #define CBT_DEVICE_HANDLE_H
 
+#include "base/error.h"
 #include "base/sync_group.h"
 
 #include <libcbt/device.h>
@@ -26,8 +27,16 @@ struct cbt_device {
 /* Wraps a call of an operation: normalises its code, and makes sure that there is a message. */
 #define DEVICE_CALL(device, op, ...)                                                               \
     (error_clear(), device_result((device)->ops.op((device)->self, ##__VA_ARGS__), #op))
-int device_result(int rc, const char *operation);
 
-const cbt_context *context_or_none(const cbt_context *context);
+static inline int device_result(int rc, const char *operation)
+{
+    return rc ? error_from_host(rc, CBT_E_IO, "the device's %s failed", operation) : 0;
+}
+
+static inline const cbt_context *context_or_none(const cbt_context *context)
+{
+    static const cbt_context none = {.struct_size = sizeof none};
+    return context ? context : &none;
+}
 
 #endif

@@ -1,8 +1,7 @@
-/* Reads and writes at any alignment, on devices that may demand one. */
+#include "device/io.h"
+
 #include "base/args.h"
-#include "base/error.h"
 #include "base/util.h"
-#include "device/device.h"
 #include "device/handle.h"
 
 #include <stdlib.h>
@@ -223,17 +222,13 @@ int cbt_device_write(cbt_device *device, const void *buffer, uint64_t length, ui
 int cbt_device_zero(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,
                     const cbt_context *context)
 {
-    if (!device)
-        return fail_null();
-    TRY(check_write(device, length, offset, flags, CBT_FUA | CBT_UNMAP));
+    TRY(device ? check_write(device, length, offset, flags, CBT_FUA | CBT_UNMAP) : fail_null());
     return device_zero(device, length, offset, flags, context);
 }
 
 int cbt_device_discard(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,
                        const cbt_context *context)
 {
-    if (!device)
-        return fail_null();
-    TRY(check_write(device, length, offset, flags, CBT_FUA));
+    TRY(device ? check_write(device, length, offset, flags, CBT_FUA) : fail_null());
     return device_discard(device, length, offset, flags, context);
 }
