@@ -1,3 +1,4 @@
+#include "crash/sim/sim.h"
 #include "formats/store.h"
 #include "meta/meta.h"
 #include "meta/state.h"
@@ -65,14 +66,11 @@ static void check_settings(struct fixture *f)
     assert_message("vda");
 }
 
-static void check_common(struct fixture *f, uint32_t recovery)
+static void check_contents(struct fixture *f)
 {
-    cbt_store_stats stats = {.struct_size = sizeof stats};
     cbt_volume *vda = f->volume;
     unsigned entries = 0;
     char byte;
-    assert_ok(cbt_store_get_stats(f->store, &stats));
-    assert_int_equal(stats.recovery, recovery);
     assert_filled(vda, "mon", 1, 7 * BLOCK, 0);
     assert_code(CBT_E_RELEASED, cbt_checkpoint_read(vda, "mon", &byte, 1, 7 * BLOCK));
     assert_filled(vda, "mon", 0, VDA_SIZE - 8 * BLOCK, 8 * BLOCK);
@@ -86,6 +84,14 @@ static void check_common(struct fixture *f, uint32_t recovery)
     assert_int_equal(entries, 5);
     check_settings(f);
     check_wide(f->volumes[1]);
+}
+
+static void check_common(struct fixture *f, uint32_t recovery)
+{
+    cbt_store_stats stats = {.struct_size = sizeof stats};
+    assert_ok(cbt_store_get_stats(f->store, &stats));
+    assert_int_equal(stats.recovery, recovery);
+    check_contents(f);
 }
 
 static void a_closed_store_of_format_1_opens_whole(void **state)
@@ -110,6 +116,35 @@ static void an_unclean_store_of_format_1_is_recovered(void **state)
     assert_diff(f->volume, "tue", NULL, "~0-47");
     assert_code(CBT_E_NO_DATA, cbt_checkpoint_read(f->volume, "tue", &byte, 1, 0));
     fixture_free(f);
+}
+
+/* The first open is the migration. Each cut of it leaves a store with all that the old one had. */
+static void a_cut_during_the_migration_loses_nothing(void **state)
+{
+    (void)state;
+    for (int clean = 0; clean < 2; clean++) {
+        struct fixture *f = unpack(clean ? "store-1-clean.tar.gz" : "store-1-unclean.tar.gz");
+        struct sim *sim = sim_start(f->dir);
+        char runtime[TEMP_PATH_SIZE];
+        temp_dir_create(runtime);
+        const cbt_store_options options = {sizeof options, .runtime_dir = runtime};
+        assert_ok(cbt_store_open(f->path, &options, &f->store));
+        uint64_t end = sim_position(sim);
+        sim_stop(sim);
+        assert_ok(cbt_store_close(f->store));
+        for (uint64_t at = 0; at <= end; at += test_amount(1, 4)) {
+            struct fixture *after = test_zalloc(sizeof *after);
+            test_note("cut at %ju", (uintmax_t)at);
+            temp_dir_create(after->dir);
+            sim_cut(sim, at, test_seed() + at, after->dir);
+            sample_open(after, 0);
+            check_contents(after);
+            assert_diff(after->volume, "tue", NULL, clean ? "3-4" : "~0-47");
+            fixture_free(after);
+        }
+        sim_free(sim);
+        free(f);
+    }
 }
 
 static void note_kind(struct txn *txn, struct record *record, void *seen)
@@ -173,6 +208,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_closed_store_of_format_1_opens_whole),
         cmocka_unit_test(an_unclean_store_of_format_1_is_recovered),
+        cmocka_unit_test(a_cut_during_the_migration_loses_nothing),
         cmocka_unit_test(the_samples_have_every_kind_of_record),
         cmocka_unit_test(a_newer_format_is_refused_by_name_and_left_alone),
     };

@@ -1,5 +1,6 @@
 #include "crashed_store.h"
 
+#include "core/store.h"
 #include "crash/harness/ignore.h"
 #include "crash/harness/script.h"
 
@@ -12,6 +13,7 @@ static struct world *world;
 static char paths[STORE_FILES][TEMP_PATH_SIZE];
 static struct contents originals[STORE_FILES];
 static unsigned failures;
+static struct log_position *position; /* shared with the child that is killed */
 
 static int stop_at_once(void *user, uint64_t done, uint64_t total)
 {
@@ -22,6 +24,12 @@ static void fill_store(void *user)
 {
     (void)user;
     script_run(world, "A c 3w d r 4w e h M T 2w l w");
+    /* So that the records have a limit, a cover and a grant. */
+    assert_ok(cbt_volume_set_power_loss_limit(world->store, "vda", MIB));
+    assert_ok(cbt_zero(world->volumes[0], 2 * MIB, MIB, 0));
+    assert_ok(intent_log_fold(world->store->track.log));
+    *position = (struct log_position){load_u64(world->store->record.nonce.bytes),
+                                      intent_log_head(world->store->track.log)};
     assert_ok(cbt_attribute_set(world->store, "vda", "image", "vda.img", 7));
     assert_ok(cbt_bookmark_create(world->volumes[0], "c1", NULL, "mark", 0));
     assert_ok(cbt_checkpoint_create(world->volumes[1], "last", NULL));
@@ -32,9 +40,10 @@ static void fill_store(void *user)
 
 void crashed_store_make(void)
 {
-    static const char *const names[] = {"meta.mdb", "state", "pool"};
+    static const char *const names[] = {"meta.mdb", "state", "pool", "intent"};
     world = world_new(&(struct config){.file_limit = MIB}, 1);
     world_record(world);
+    position = sim_shared(world->sim, sizeof *position);
     sim_run_child(world->sim, fill_store, NULL);
     sim_stop(world->sim);
 
@@ -61,6 +70,11 @@ const char *crashed_store_path(enum store_file file)
 struct contents crashed_store_contents(enum store_file file)
 {
     return originals[file];
+}
+
+struct log_position crashed_store_log_position(void)
+{
+    return *position;
 }
 
 void crashed_store_restore(void)

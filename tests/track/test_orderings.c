@@ -32,7 +32,7 @@ static void a_half_made_store_is_never_taken_for_a_damaged_one(void **state)
     scene_finish(&scene);
 }
 
-static void a_region_whose_settling_failed_stays_in_later_records(void **state)
+static void a_unit_whose_settling_failed_stays_covered(void **state)
 {
     (void)state;
     struct scene scene;
@@ -56,8 +56,8 @@ static void settling_after_a_failed_cut_keeps_its_marks(void **state)
     check_and_finish(&scene);
 }
 
-/* A resize erases the record of regions, and a commit that failed late may have done so. */
-static void no_region_is_trusted_after_a_commit_in_doubt(void **state)
+/* A resize drops the cover, but not after a commit that failed late. */
+static void writes_stay_covered_after_a_commit_in_doubt(void **state)
 {
     (void)state;
     for (uint64_t skip = 0, hits = 1; hits; skip++) {
@@ -95,8 +95,8 @@ static void settle_before_the_mark(int signal)
     trap.sprung = 1;
 }
 
-/* A read-only page stops the write between its look at the region and its mark. */
-static void a_region_that_settles_under_a_write_is_covered_again(void **state)
+/* A read-only page stops the write between its look at the unit and its mark. */
+static void a_unit_that_settles_under_a_write_is_covered_again(void **state)
 {
     (void)state;
     struct scene scene;
@@ -141,10 +141,10 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_half_made_store_is_never_taken_for_a_damaged_one),
-        cmocka_unit_test(a_region_whose_settling_failed_stays_in_later_records),
+        cmocka_unit_test(a_unit_whose_settling_failed_stays_covered),
         cmocka_unit_test(settling_after_a_failed_cut_keeps_its_marks),
-        cmocka_unit_test(no_region_is_trusted_after_a_commit_in_doubt),
-        cmocka_unit_test(a_region_that_settles_under_a_write_is_covered_again),
+        cmocka_unit_test(writes_stay_covered_after_a_commit_in_doubt),
+        cmocka_unit_test(a_unit_that_settles_under_a_write_is_covered_again),
         store_test(the_clock_has_moved_on_when_a_volume_is_closed),
     };
     return run_tests_matching(tests, argc, argv);

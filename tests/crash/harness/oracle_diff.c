@@ -1,4 +1,5 @@
-/* Diffs: each holds what must have changed and, if it claims to be exact, only what may have. */
+/* Diffs: each holds what must have changed and, if it claims to be exact, only what may have;
+ * otherwise no more beside that than its power losses may add. */
 #include "oracle.h"
 
 #include <inttypes.h>
@@ -13,6 +14,7 @@ struct blocks {
 struct bounds {
     struct blocks must, may;
     bool may_be_inexact;
+    unsigned blurs; /* crashes that may each add the allowance */
 };
 
 struct question {
@@ -62,6 +64,7 @@ static void add_entry(const struct question *q, const struct entry *entry, bool 
         bounds->may_be_inexact = true;
     } else if (entry->kind == OBSERVE) {
         bounds->may_be_inexact |= entry->blurs;
+        bounds->blurs += entry->blurs;
     }
 }
 
@@ -146,6 +149,18 @@ static uint64_t find_stray(const struct question *q, const struct blocks *part,
     return UINT64_MAX;
 }
 
+/* A volume here is smaller than the usual allowance, so only a limit can be passed. */
+static bool is_within_limit(const struct question *q, const struct blocks *answer,
+                            const struct bounds *bounds)
+{
+    const struct config *config = &q->world->config;
+    uint64_t added = 0;
+    for (size_t i = 0; i < q->words; i++)
+        added += answer->bits[i] ? bit_count(answer->bits[i] & ~bounds->may.bits[i]) : 0;
+    return added * config->block_size <=
+           bounds->blurs * (config->power_loss_limit ? config->power_loss_limit : 2 * GIB);
+}
+
 static void check_diff(const struct world *world, unsigned volume, unsigned low, unsigned high,
                        const struct image *low_image, const struct image *high_image)
 {
@@ -156,7 +171,9 @@ static void check_diff(const struct world *world, unsigned volume, unsigned low,
     struct mark_id from = mark_id(low == EMPTY_LOW ? NOW : low), to = mark_id(high);
     memset(bounds.must.bits, 0, q.words * sizeof(uint64_t));
     memset(bounds.may.bits, 0, q.words * sizeof(uint64_t));
-    bounds.may_be_inexact = world->degraded || is_light(world->ledger, low);
+    bool unbounded = world->degraded || is_light(world->ledger, low);
+    bounds.may_be_inexact = unbounded;
+    bounds.blurs = 0;
     add_contents(&q, low_image, high_image, &bounds.must);
     if (low != EMPTY_LOW)
         add_history(&q, low, high, &bounds);
@@ -170,6 +187,9 @@ static void check_diff(const struct world *world, unsigned volume, unsigned low,
         return;
     if (!exact && !bounds.may_be_inexact)
         fail_test("%s: the diff '%s'..'%s' is not exact", volume_names[volume], from.text, to.text);
+    if (!exact && !unbounded && !is_within_limit(&q, &answer, &bounds))
+        fail_test("%s: the diff '%s'..'%s' has more than the limit added", volume_names[volume],
+                  from.text, to.text);
     stray = find_stray(&q, &answer, &bounds.may);
     if (exact && stray != UINT64_MAX)
         fail_test("%s: the exact diff '%s'..'%s' has offset %" PRIu64 ", which did not change",

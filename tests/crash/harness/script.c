@@ -162,6 +162,7 @@ struct config random_config(struct rng *rng, bool threads)
     config.one_volume = rng_one_in(rng, 3);
     config.settle_ms = threads && rng_one_in(rng, 2);
     config.store_flags = threads && rng_one_in(rng, 2) ? CBT_STORE_THREADS : 0;
+    config.power_loss_limit = rng_one_in(rng, 3) ? 0 : MIB;
     if (rng_one_in(rng, 4)) {
         config.file_limit = config.chunk_size * (4 + rng_below(rng, 32));
         config.area_size = rng_one_in(rng, 2) ? 128 * KIB : 0;

@@ -243,6 +243,9 @@ static int set_up_store(struct world *world)
     int code = cbt_realm_create(world->store, REALM);
     for (unsigned volume = 0; !code && volume < VOLUMES; volume++)
         code = cbt_realm_link(world->store, REALM, volume_names[volume], CBT_LINK_MOVE);
+    for (unsigned volume = 0; !code && world->config.power_loss_limit && volume < VOLUMES; volume++)
+        code = cbt_volume_set_power_loss_limit(world->store, volume_names[volume],
+                                               world->config.power_loss_limit);
     if (!code && settings.file_limit)
         code = cbt_pool_set_settings(world->store, &settings);
     return code;

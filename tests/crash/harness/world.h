@@ -17,6 +17,7 @@ struct config {
     uint32_t store_flags;
     uint32_t settle_ms;
     uint64_t file_limit;
+    uint64_t power_loss_limit;
     uint64_t area_size; /* default: enough for everything */
     bool starts_empty;
     bool one_volume; /* only realm checkpoints touch the second */
