@@ -5,6 +5,7 @@
 #include "fuzz.h"
 
 #include "base/codec.h"
+#include "base/util.h"
 #include "crashed_store.h"
 #include "track/intent_entry.h"
 

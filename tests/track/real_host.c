@@ -33,7 +33,8 @@ static void *write_blocks(void *seed)
     snprintf(block, sizeof block, "%s", low);
     for (uint64_t at = 0;; at = rng_one_in(&rng, 3) ? at + 20 : rng_next(&rng)) {
         asked[at % blocks] = 1;
-        if (cbt_write(volume, block, BLOCK, at % blocks * BLOCK, rng_one_in(&rng, 50) ? CBT_FUA : 0))
+        if (cbt_write(volume, block, BLOCK, at % blocks * BLOCK,
+                      rng_one_in(&rng, 50) ? CBT_FUA : 0))
             return NULL;
         if (++writes == WARM_WRITES)
             require(puts("writing") >= 0 && !fflush(stdout));

@@ -24,7 +24,7 @@ struct write {
 static struct {
     struct write writes[WRITES_MAX];
     _Atomic size_t count;
-    size_t since;   /* the first write after checkpoint `low` */
+    size_t since; /* the first write after checkpoint `low` */
     const char *low;
     uint64_t limit;
 } past;
@@ -78,10 +78,12 @@ static uint64_t check_cut(const struct scene *scene, uint64_t at, uint64_t seed)
     uint8_t *asked = test_zalloc(scene->blocks / 8);
     after.device = memory_device_new(scene->blocks * BLOCK);
     scene_open_cut(&after, at, seed);
-    assert_ok(cbt_changed_bitmask(after.volume, past.low, NULL, 0, found, scene->blocks, NULL, &diff));
+    assert_ok(
+        cbt_changed_bitmask(after.volume, past.low, NULL, 0, found, scene->blocks, NULL, &diff));
     for (const struct write *write = past.writes + past.since; write < past.writes + past.count;
          write++) {
-        for (uint64_t b = write->first; write->asked <= at && b < write->first + write->count; b++) {
+        for (uint64_t b = write->first; write->asked <= at && b < write->first + write->count;
+             b++) {
             asked[b / 8] |= (uint8_t)(1U << b % 8);
             if (write->admitted <= at && !(found[b / 8] >> b % 8 & 1))
                 fail_test("block %" PRIu64 " is missed", b);
@@ -165,6 +167,19 @@ static void a_large_write_before_a_checkpoint_is_not_in_doubt_after_it(void **st
     uint64_t from = sim_position(scene.sim);
     put(&scene, TILE, 5000);
     cut_and_finish(&scene, from, 100);
+}
+
+static void units_retire_with_the_marks_of_a_cut_that_failed(void **state)
+{
+    (void)state;
+    struct scene scene;
+    struct rng rng = {test_seed()};
+    start(&scene, LIMIT);
+    scatter(&scene, &rng, 10);
+    sim_arm(scene.sim, lossy_sync);
+    assert_code(CBT_E_IO, create_typed(scene.volume, "b", CBT_CHECKPOINT_NO_DATA));
+    scatter(&scene, &rng, 100);
+    cut_and_finish(&scene, sim_position(scene.sim), 1);
 }
 
 static void parked_writes_all_get_through_a_small_limit(void **state)
@@ -291,9 +306,9 @@ static void nothing_is_logged_behind_a_gap(void **state)
     struct scene scene;
     start(&scene, LIMIT);
     put(&scene, 1, 1);
-    sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_SYNC, INTENT_FILE});
+    sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_SYNC, .suffix = INTENT_FILE});
     sim_arm(scene.sim, lossy_sync);
-    sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_WRITE, "state"});
+    sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_WRITE, .suffix = "state"});
     assert_code(CBT_E_IO, attempt(&scene, ask(&scene, TILE, 1), 0));
     uint64_t from = sim_position(scene.sim);
     put(&scene, 2 * TILE, 1);
@@ -325,6 +340,24 @@ static void a_volume_that_is_opened_again_has_nothing_in_doubt(void **state)
     cut_and_finish(&scene, sim_position(scene.sim), 1);
 }
 
+static void expect_everything_whenever_recovery_is_cut(const struct scene *damaged)
+{
+    struct scene scene = *damaged;
+    scene.sim = sim_start(damaged->image);
+    scene_open(&scene, damaged->image);
+    uint64_t end = sim_position(scene.sim);
+    scene_close(&scene);
+    sim_stop(scene.sim);
+    temp_dir_create(scene.image);
+    for (uint64_t at = 0; at <= end; at += test_amount(1, 5)) {
+        scene_open_cut(&scene, at, SIM_KEEP_ALL);
+        assert_diff(scene.volume, "a", NULL, "~0-524287");
+        scene_close(&scene);
+    }
+    temp_dir_remove(scene.image);
+    sim_free(scene.sim);
+}
+
 static void a_damaged_log_costs_a_full_backup_and_never_a_block(void **state)
 {
     (void)state;
@@ -343,13 +376,11 @@ static void a_damaged_log_costs_a_full_backup_and_never_a_block(void **state)
         sim_cut(scene.sim, end, SIM_DROP_ALL, scene.image);
         struct contents log = file_load(path);
         log.bytes[way == HEADER ? 9 : 4096 + 70] ^= way >= HEADER;
-        log.length -= way == CUT_SHORT ? 60000 : 0;
+        log.size -= way == CUT_SHORT ? 60000 : 0;
         file_store(path, log);
         free(log.bytes);
         require(way != REMOVED || !unlink(path));
-        scene_open(&scene, scene.image);
-        assert_diff(scene.volume, "a", NULL, "~0-524287");
-        scene_close(&scene);
+        expect_everything_whenever_recovery_is_cut(&scene);
     }
     scene_finish(&scene);
 }
@@ -361,6 +392,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(units_that_lie_in_a_full_tile_retire_with_its_marks),
         cmocka_unit_test(a_write_larger_than_the_limit_adds_nothing_and_is_never_missed),
         cmocka_unit_test(a_large_write_before_a_checkpoint_is_not_in_doubt_after_it),
+        cmocka_unit_test(units_retire_with_the_marks_of_a_cut_that_failed),
         cmocka_unit_test(parked_writes_all_get_through_a_small_limit),
         cmocka_unit_test(the_limit_holds_while_writers_race_with_settling),
         cmocka_unit_test(waiting_writes_share_one_sync_and_commit_nothing),
