@@ -74,5 +74,7 @@ void bench_memory(void);
 void bench_loop(void);
 void bench_growth(void);
 void bench_durable(void);
+void bench_limited(void);
+void bench_stream(void);
 
 #endif

@@ -1,4 +1,4 @@
-/* First overwrites under a durable checkpoint, with no server in between. */
+/* Writes that wait for syncs, with no server in between: for durable copies, and for intent. */
 #include "bench.h"
 
 #include <fcntl.h>
@@ -63,4 +63,68 @@ void bench_durable(void)
     close(fd);
     rig_close(&rig);
     unlink(IMAGE);
+}
+
+static cbt_device *make_sparse_image(const char *path)
+{
+    cbt_device *device;
+    int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    REQUIRE(fd >= 0 && !ftruncate(fd, TIB) && !close(fd));
+    CHECK(cbt_device_open_file(path, 0, &device));
+    return device;
+}
+
+/* Every write misses, and makes another unit retire. The other side's blocks are allocated. */
+void bench_limited(void)
+{
+    uint64_t blocks = (quick ? 16 * MIB : GIB) / BLOCK;
+    cbt_device_close(make_image(IMAGE, blocks * BLOCK));
+    int fd = open(IMAGE, O_WRONLY | O_CLOEXEC);
+    REQUIRE(fd >= 0);
+    for (unsigned round = 0; round < rounds; round++) {
+        struct rig rig;
+        rig_open(&rig, make_sparse_image("sparse.img"), 0);
+        CHECK(cbt_volume_set_power_loss_limit(rig.store, "vda", 256 * MIB));
+        rig_checkpoint(&rig, CBT_CHECKPOINT_NO_DATA, 0);
+        struct load plain = {.fd = fd, .blocks = blocks, .count = blocks / 64};
+        struct load tracked = {.volume = rig.volume, .blocks = TIB / BLOCK, .count = blocks / 4};
+        sample("limited", "write_fdatasync", rate(&plain, 1), "IOPS");
+        sample("limited", "libcbt", rate(&tracked, DEPTH), "IOPS");
+        /* Writing the scattered blocks back would only take time. */
+        REQUIRE(!truncate("sparse.img", 0));
+        rig_close(&rig);
+        REQUIRE(!unlink("sparse.img") && !syncfs(fd));
+    }
+    close(fd);
+    unlink(IMAGE);
+}
+
+static double stream_rate(struct rig *rig, bool tracked)
+{
+    static const char data[MIB] = {1};
+    uint64_t length = quick ? 16 * MIB : 2 * GIB;
+    double start = seconds();
+    for (uint64_t at = 0; at < length; at += MIB)
+        CHECK(tracked ? cbt_write(rig->volume, data, MIB, at, 0)
+                      : cbt_device_write(rig->device, data, MIB, at, 0, NULL));
+    return (double)length / MIB / (seconds() - start);
+}
+
+/* Into the page cache, which is the fastest that a stream gets, and past a limit's end. */
+void bench_stream(void)
+{
+    for (unsigned turn = 0; turn < 2 * rounds; turn++) {
+        struct rig rig;
+        rig_open(&rig, make_sparse_image(IMAGE), 0);
+        CHECK(cbt_volume_set_power_loss_limit(rig.store, "vda", GIB));
+        rig_checkpoint(&rig, CBT_CHECKPOINT_NO_DATA, 0);
+        if (turn % 2 == 0) {
+            CHECK(cbt_volume_close(rig.volume));
+            rig.volume = NULL;
+        }
+        sample("stream", turn % 2 ? "libcbt" : "untracked", stream_rate(&rig, turn % 2), "MiB/s");
+        REQUIRE(!truncate(IMAGE, 0));
+        rig_close(&rig);
+        unlink(IMAGE);
+    }
 }

@@ -9,7 +9,8 @@ static const struct {
 } parts[] = {
     {"write", bench_write_path}, {"pause", bench_pause},     {"listing", bench_listing},
     {"send", bench_send},        {"memory", bench_memory},   {"loop", bench_loop},
-    {"growth", bench_growth},    {"durable", bench_durable},
+    {"growth", bench_growth},    {"durable", bench_durable}, {"limited", bench_limited},
+    {"stream", bench_stream},
 };
 
 int main(int argc, char **argv)
@@ -22,7 +23,9 @@ int main(int argc, char **argv)
             return 0;
         }
     }
-    fprintf(stderr, "usage: %s write|pause|listing|send|memory|loop|growth|durable [--quick]\n",
-            argv[0]);
+    fprintf(stderr, "usage: %s PART [--quick]\nparts:", argv[0]);
+    for (size_t i = 0; i < sizeof parts / sizeof *parts; i++)
+        fprintf(stderr, " %s", parts[i].name);
+    fprintf(stderr, "\n");
     return 2;
 }

@@ -20,7 +20,7 @@ struct load {
 
 static inline void load_add(struct load *load, uint64_t time_us, uint64_t offset, uint64_t length)
 {
-    if (!(load->count & (load->count + 1))) {
+    if (!load->writes || !(load->count & (load->count + 1))) {
         load->writes = realloc(load->writes, 2 * (load->count + 1) * sizeof *load->writes);
         REQUIRE(load->writes != NULL);
     }

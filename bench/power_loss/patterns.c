@@ -3,7 +3,7 @@
 
 #include <math.h>
 
-#define BLOCKS (TIB / BLOCK)
+#define BLOCKS (UINT64_C(1) << 28) /* of 1 TiB */
 
 static uint64_t below(uint64_t *seed, uint64_t end)
 {

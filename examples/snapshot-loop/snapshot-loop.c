@@ -2,6 +2,7 @@
  * The incremental backup loop. Each line on standard input starts one round: it brings BACKUP up to
  * date with IMAGE, while a guest thread rewrites IMAGE to match the file that the line names.
  * BACKUP starts as zeros. Each round prints the bytes copied and the guest's writes meanwhile.
+ * Started again after a crash between rounds, it goes on where it was.
  */
 #include "../example.h"
 
@@ -93,21 +94,35 @@ static void run_round(struct backup *backup, struct guest *guest)
     REQUIRE(printf("%" PRIu64 " %" PRIu64 "\n", copied, writes) > 0 && fflush(stdout) == 0);
 }
 
+static int note_previous(void *user, const cbt_checkpoint_info *info)
+{
+    struct backup *backup = user;
+    REQUIRE(strlen(info->id) < sizeof backup->previous);
+    memcpy(backup->previous, info->id, sizeof backup->previous);
+    return 0;
+}
+
 int main(int argc, char **argv)
 {
-    if (argc != 4) {
-        fprintf(stderr, "usage: %s NEW-STORE IMAGE BACKUP\n", argv[0]);
+    if (argc != 4 && argc != 5) {
+        fprintf(stderr, "usage: %s STORE IMAGE BACKUP [RUNTIME-DIR]\n", argv[0]);
         return 2;
     }
     struct backup backup = {0};
     cbt_device *disk;
-    cbt_store *store = example_new_store(argv[1], CBT_STORE_THREADS);
+    cbt_store *store;
+    const cbt_store_options options = {.struct_size = sizeof options,
+                                       .flags = CBT_STORE_CREATE | CBT_STORE_THREADS,
+                                       .runtime_dir = argv[4]};
+    CHECK(cbt_store_open(argv[1], &options, &store));
     CHECK(cbt_device_open_file(argv[2], 0, &disk));
     CHECK(cbt_device_open_file(argv[3], 0, &backup.target));
     CHECK(cbt_volume_open(store, "vda", disk, NULL, &backup.volume));
+    CHECK(cbt_checkpoint_list(backup.volume, note_previous, &backup));
 
     char line[4096];
-    for (unsigned round = 0; fgets(line, sizeof line, stdin); round++) {
+    unsigned round = backup.previous[0] ? (unsigned)strtoul(backup.previous + 1, NULL, 10) + 1 : 0;
+    for (; fgets(line, sizeof line, stdin); round++) {
         struct guest guest = {.volume = backup.volume};
         line[strcspn(line, "\n")] = '\0';
         CHECK(cbt_device_open_file(line, CBT_FILE_READ_ONLY, &guest.wanted));
