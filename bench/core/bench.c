@@ -17,12 +17,10 @@ void check(int rc, const char *what)
     }
 }
 
-void require(bool condition, const char *what)
+void not_true(const char *what)
 {
-    if (!condition) {
-        fprintf(stderr, "not true: %s\n", what);
-        exit(1);
-    }
+    fprintf(stderr, "not true: %s\n", what);
+    exit(1);
 }
 
 void sample(const char *measure, const char *side, double value, const char *unit)

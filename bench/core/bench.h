@@ -15,9 +15,9 @@ extern bool quick;
 extern unsigned rounds;
 
 #define CHECK(call) check((call), #call)
-#define REQUIRE(condition) require((condition), #condition)
+#define REQUIRE(condition) ((condition) ? (void)0 : not_true(#condition))
 void check(int rc, const char *what);
-void require(bool condition, const char *what);
+_Noreturn void not_true(const char *what);
 
 /* Prints one sample, for the report. */
 void sample(const char *measure, const char *side, double value, const char *unit);
