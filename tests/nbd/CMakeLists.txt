@@ -13,3 +13,8 @@ foreach(name handshake requests)
     cbt_add_fuzzer(fuzz_nbd_${name} SOURCES fuzz_connection.c LINK cbt_nbd_support cbt-agent_objects RUNS 3000 MAX_LEN 2048)
     target_compile_definitions(fuzz_nbd_${name} PRIVATE AFTER_HANDSHAKE=$<STREQUAL:${name},requests>)
 endforeach()
+
+if(TARGET nbdkit-cbt-plugin)
+    add_test(NAME nbd_clients COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/clients.sh ${PROJECT_BINARY_DIR})
+    set_tests_properties(nbd_clients PROPERTIES LABELS tools TIMEOUT 600)
+endif()

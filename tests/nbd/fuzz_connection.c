@@ -28,7 +28,7 @@ static void put_handshake(struct array *bytes, unsigned form)
 
 static void put_requests(struct array *bytes)
 {
-    for (uint16_t type = 0; type <= CMD_STATUS; type++) {
+    for (uint16_t type = 0; type <= (uint16_t)CMD_STATUS; type++) {
         if (type != CMD_DISC)
             bytes_put_command(bytes, (struct command){type, 0, type, BLOCK - 1,
                                                       type == CMD_WRITE ? 0 : 3 * BLOCK});

@@ -76,7 +76,7 @@ static void random_histories_agree_with_plain_arrays(void **state)
         struct rig *rig = rig_new(memory_device_new(MODEL_SIZE),
                                   (cbt_volume_options){.flags = history % 2 ? CBT_VOLUME_EMPTY : 0,
                                                        .block_size = m->block_size});
-        for (uint8_t round = 0; round < ROUNDS; round++) {
+        for (uint8_t round = 0; round < (uint8_t)ROUNDS; round++) {
             change(m, rig->volume, round);
             assert_ok(cbt_checkpoint_create(rig->volume, (char[]){(char)('a' + round), 0}, NULL));
         }

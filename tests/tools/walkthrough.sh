@@ -17,6 +17,7 @@ test_the_walk_through_works_as_written() {
     . ./page.sh
     wait
     backup_is backups/wed vda.img
+    backup_is backups/tue mirror.img
     e2fsck -fn restored.img
     debugfs -R "dump data data" restored.img
     cmp data files/data

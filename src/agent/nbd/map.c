@@ -19,7 +19,7 @@ static uint32_t safe_status(const cbt_checkpoint_info *low)
 static bool grow(struct map *map)
 {
     bool own = map->descriptors != map->first;
-    size_t capacity = MIN(8 * map->capacity, map->limit);
+    size_t capacity = MIN(8 * map->capacity + 1, map->limit);
     struct descriptor *grown = realloc(own ? map->descriptors : NULL, capacity * sizeof *grown);
     if (!grown)
         return false;
