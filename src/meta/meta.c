@@ -102,7 +102,7 @@ static void keep_reserve(struct meta *meta)
         events_degraded(meta->events, CBT_STATS_NO_SPACE, fail_full());
 }
 
-static int attach_file(struct meta *meta, int directory)
+static int attach_file(struct meta *meta)
 {
     MDB_txn *txn;
     MDB_cursor *cursor;
@@ -113,7 +113,7 @@ static int attach_file(struct meta *meta, int directory)
     int error = mdb_dbi_open(txn, NULL, 0, &meta->dbi);
     if (!error && !(error = mdb_cursor_open(txn, meta->dbi, &cursor))) {
         bool found = !mdb_cursor_get(cursor, &key, NULL, MDB_FIRST);
-        meta_file_attach(&meta->file, directory, found ? key.mv_data : NULL, status.ms_psize);
+        meta_file_attach(&meta->file, found ? key.mv_data : NULL, status.ms_psize);
         mdb_cursor_close(cursor);
     }
     mdb_txn_abort(txn);
@@ -123,14 +123,14 @@ static int attach_file(struct meta *meta, int directory)
 static int open_database(struct meta *meta, const char *file, int directory, uint64_t limit)
 {
     size_t map_size = (size_t)(limit ? MIN(limit, SIZE_MAX / 2) : MAP_SIZE_DEFAULT);
-    TRY(meta_file_prepare(directory));
+    TRY(meta_file_prepare(&meta->file, directory));
     int error = open_environment(meta, file, map_size);
     /* An address-space limit, or a tool such as valgrind, refuses the default. */
     while (!limit && (error == ENOMEM || error == EINVAL) && (map_size /= 4) >= MAP_SIZE_MIN)
         error = open_environment(meta, file, map_size);
     TRY(error);
     TRY(mdb_env_get_fd(meta->env, &meta->file.fd));
-    return fcntl(meta->file.fd, F_SETFD, FD_CLOEXEC) ? errno : attach_file(meta, directory);
+    return fcntl(meta->file.fd, F_SETFD, FD_CLOEXEC) ? errno : attach_file(meta);
 }
 
 int meta_open(const char *path, int directory, uint64_t limit, struct events *events,
@@ -143,10 +143,10 @@ int meta_open(const char *path, int directory, uint64_t limit, struct events *ev
     if (!made)
         return fail_memory();
     made->events = events;
-    made->file.lock_fd = -1;
     pthread_mutex_init(&made->lock, NULL);
     cond_init(&made->turn_changed);
     int rc = lmdb_result(open_database(made, file, directory, limit), "open");
+    meta_file_opened(&made->file);
     if (rc) {
         meta_close(made);
         return rc;
@@ -163,7 +163,6 @@ void meta_close(struct meta *meta)
         return;
     if (meta->env)
         mdb_env_close(meta->env);
-    meta_file_detach(&meta->file);
     pthread_cond_destroy(&meta->turn_changed);
     free(meta);
 }

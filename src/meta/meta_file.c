@@ -22,10 +22,10 @@
 #define FULL_BELOW (256 * KIB)
 #define RESIDENT_MAX (16 * MIB)
 #define PAGE_IN_MS 100
-#define UNMAP_COMMITS 64
+#define UNMAP_COMMITS 8
 
 /* LMDB writes its lock file through a mapping, which is SIGBUS on a full disk unless reserved. */
-static int reserve_lock_file(int directory)
+static int reserve_lock_file(struct meta_file *file, int directory)
 {
     int fd = openat(directory, META_LOCK_FILE, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     if (fd < 0)
@@ -35,15 +35,17 @@ static int reserve_lock_file(int directory)
                     (uint64_t)status.st_blocks * 512 >= LOCK_FILE_SIZE;
     /* A full XFS refuses even a range that is allocated. */
     int error = reserved ? 0 : allocate_range(fd, 0, LOCK_FILE_SIZE, 0);
+    void *marker = mmap(NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
+    file->marker = marker == MAP_FAILED ? NULL : marker;
     close(fd);
     return error == ENOTSUP ? 0 : error;
 }
 
-int meta_file_prepare(int directory)
+int meta_file_prepare(struct meta_file *file, int directory)
 {
     int fd = openat(directory, META_FILE, O_RDWR | O_CLOEXEC);
     if (fd < 0)
-        return errno == ENOENT ? reserve_lock_file(directory) : errno;
+        return errno == ENOENT ? reserve_lock_file(file, directory) : errno;
     /*
      * LMDB takes back a meta page that failed without syncing. Until that is on disk, the next
      * commit would overwrite pages to which the failed one still points there. And a process that
@@ -51,7 +53,7 @@ int meta_file_prepare(int directory)
      */
     int error = drop_cache(fd);
     close(fd);
-    return error ? error : reserve_lock_file(directory);
+    return error ? error : reserve_lock_file(file, directory);
 }
 
 /* A line of /proc/self/maps. */
@@ -98,12 +100,9 @@ static bool find_twin(const void *marker, struct mapping *twin)
  * file system has failed. No other process uses the table, so it moves to anonymous memory. LMDB
  * does not say where it mapped it.
  */
-static void move_lock_table(int lock_file)
+static void move_lock_table(const void *marker)
 {
     struct mapping table;
-    void *marker = mmap(NULL, 1, PROT_READ, MAP_SHARED, lock_file, 0);
-    if (marker == MAP_FAILED)
-        return;
     if (find_twin(marker, &table)) {
         void *place = (void *)table.start; /* NOLINT(performance-no-int-to-ptr) */
         size_t size = table.end - table.start;
@@ -113,7 +112,6 @@ static void move_lock_table(int lock_file)
                                          MREMAP_MAYMOVE | MREMAP_FIXED, place) == MAP_FAILED)
             munmap(copy, size);
     }
-    munmap(marker, 1);
 }
 
 /* Nor does it say where it mapped the database; but each page starts with its number. */
@@ -133,18 +131,18 @@ static void *find_map(int fd, const uint8_t *key, size_t page_size)
     return right ? map : NULL;
 }
 
-void meta_file_attach(struct meta_file *file, int directory, const void *key, size_t page_size)
+void meta_file_attach(struct meta_file *file, const void *key, size_t page_size)
 {
     file->map = key ? find_map(file->fd, key, page_size) : NULL;
-    file->lock_fd = openat(directory, META_LOCK_FILE, O_RDONLY | O_CLOEXEC);
-    if (key && file->lock_fd >= 0)
-        move_lock_table(file->lock_fd);
+    if (key && file->marker)
+        move_lock_table(file->marker);
 }
 
-void meta_file_detach(struct meta_file *file)
+void meta_file_opened(struct meta_file *file)
 {
-    if (file->lock_fd >= 0)
-        close(file->lock_fd);
+    if (file->marker)
+        munmap(file->marker, 1);
+    file->marker = NULL;
 }
 
 int meta_file_probe(const struct meta_file *file)

@@ -14,9 +14,9 @@
 #define META_LOCK_FILE "meta.mdb-lock"
 
 struct meta_file {
-    int fd;      /* LMDB's */
-    int lock_fd; /* kept open, as closing it would undo LMDB's lock on that file */
-    void *map;   /* LMDB's; NULL where it is not known */
+    int fd;       /* LMDB's */
+    void *marker; /* a mapping of the lock file, while the database is being opened */
+    void *map;    /* LMDB's; NULL where it is not known */
     _Atomic uint64_t paged_in_until;
     _Atomic uint64_t allocated;
     atomic_bool full;    /* the file system is */
@@ -24,11 +24,13 @@ struct meta_file {
 };
 
 /* Before LMDB opens it. */
-int meta_file_prepare(int directory);
+int meta_file_prepare(struct meta_file *file, int directory);
 
 /* Afterwards. `key` is that of any record in a read transaction, or NULL if there is none. */
-void meta_file_attach(struct meta_file *file, int directory, const void *key, size_t page_size);
-void meta_file_detach(struct meta_file *file);
+void meta_file_attach(struct meta_file *file, const void *key, size_t page_size);
+
+/* At last, whether it opened or not. */
+void meta_file_opened(struct meta_file *file);
 
 /* Fails once the file system has been shut down. */
 int meta_file_probe(const struct meta_file *file);
