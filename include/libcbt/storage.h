@@ -96,7 +96,7 @@ typedef struct cbt_storage_spec {
     const char *image;                         /* CBT_STORAGE_IMAGE: its path */
     cbt_device *device;                        /* CBT_STORAGE_DEVICE */
     const cbt_volume_options *volume_options;  /* dedup and plain imply CBT_VOLUME_EMPTY */
-    uint64_t log_retention_s;                  /* older records are trimmed; default: never */
+    uint64_t log_retention_s;                  /* how far back restores reach; default: for ever */
 } cbt_storage_spec;
 
 /*
@@ -123,8 +123,9 @@ typedef struct cbt_storage_open_options {
 /*
  * Opens a volume that cbt_storage_create() made, and recovers its devices if need be. Opens are
  * counted: a volume that is open already, perhaps as a template, gives the same handle.
- * Errors: CBT_E_NOT_FOUND (also for a volume that was added some other way), CBT_E_TEMPLATE, and
- * those of cbt_volume_open(). Waits: control calls; the pool; syncs.
+ * Errors: CBT_E_NOT_FOUND (also for a volume that was added some other way), CBT_E_TEMPLATE,
+ * CBT_E_BUSY (it is open on another device), and those of cbt_volume_open(). Waits: control calls;
+ * the pool; syncs.
  */
 CBT_API int cbt_storage_open_volume(cbt_storage *storage, const char *name,
                                     const cbt_storage_open_options *options, cbt_volume **volume);
@@ -187,6 +188,24 @@ typedef struct cbt_storage_usage {
 CBT_API int cbt_storage_collect(cbt_storage *storage, const cbt_storage_collect_options *options,
                                 cbt_storage_usage *usage);
 
+/*
+ * Since 1.1. Reads every block, manifest and log record that is needed, and every template outside
+ * the store, opening closed volumes to do so; the log of a closed CBT_STORAGE_DEVICE is left out.
+ * `problem` hears of each volume and checkpoint that is hurt or could not be checked. Writes go on
+ * meanwhile. Errors: CBT_E_CORRUPT, CBT_E_CANCELLED, or why something could not be checked.
+ * Waits: control calls; reads all of that.
+ */
+CBT_API int cbt_storage_verify(cbt_storage *storage, const cbt_verify_options *options);
+
+/*
+ * Since 1.1. Gives what is known to be wrong with an open volume; 0 for one that is not this
+ * storage's. Errors: that of its last read, write or flush; CBT_E_CORRUPT (an object of its pool is
+ * lost or has failed a read); CBT_E_TEMPLATE; CBT_E_UNFINISHED (a restore in place was cut short);
+ * and if nothing else is wrong, CBT_E_NO_DATA (its log has no checkpoint to restore from).
+ * Waits: the index, and a listing of embedded objects.
+ */
+CBT_API int cbt_storage_check_volume(cbt_storage *storage, cbt_volume *volume);
+
 /* Checkpoints from a pool alone. These calls need no store, and never write to the pool. */
 
 typedef struct cbt_storage_checkpoint {
@@ -247,6 +266,7 @@ typedef struct cbt_log_record {
     uint64_t commit_id;
     uint64_t offset;
     uint64_t length;
+    int64_t clock_ns; /* since 1.1: what the clock said, which is less if it had been set back */
 } cbt_log_record;
 
 typedef int (*cbt_log_fn)(void *user, const cbt_log_record *record);
@@ -281,9 +301,9 @@ typedef struct cbt_log_restore_options {
  * Rebuilds the disk as it was at that point, from a checkpoint with data and the records after it.
  * In place, the host must not write meanwhile: it is a cbt_checkpoint_rollback() and then tracked,
  * logged writes, so it can be undone in turn. After a failure or a crash, call it again.
- * Errors: CBT_E_RANGE (that point is trimmed or yet to come), CBT_E_NO_DATA (no checkpoint will
- * do), CBT_E_NOT_FOUND, CBT_E_CANCELLED, and in place those of cbt_checkpoint_rollback().
- * Waits: for the whole copy. Durable.
+ * Errors: CBT_E_RANGE (that point is trimmed or yet to come, or a wrong clock leaves it in doubt),
+ * CBT_E_NO_DATA (no checkpoint will do), CBT_E_NOT_FOUND, CBT_E_CANCELLED, and in place those of
+ * cbt_checkpoint_rollback(). Waits: for the whole copy. Durable.
  */
 CBT_API int cbt_log_restore(cbt_storage *storage, cbt_volume *volume,
                             const cbt_log_restore_options *options);

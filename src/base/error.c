@@ -85,10 +85,3 @@ void error_note(struct saved_error *first, int code)
     if (!first->code)
         error_save(first, code);
 }
-
-int error_restore(const struct saved_error *saved)
-{
-    if (saved->code)
-        cbt_error_set(saved->code, saved->message);
-    return saved->code;
-}

@@ -48,6 +48,12 @@ struct saved_error {
 void error_save(struct saved_error *saved, int code);
 /* Keeps the first failure of several steps that must all run. Start with {0}. */
 void error_note(struct saved_error *first, int code);
-int error_restore(const struct saved_error *saved);
+
+static inline int error_restore(const struct saved_error *saved)
+{
+    if (saved->code)
+        cbt_error_set(saved->code, saved->message);
+    return saved->code;
+}
 
 #endif

@@ -5,11 +5,12 @@
 #include "fuzz/fuzz.h"
 #include "rig.h"
 #include "storage/blocks/collect.h"
+#include "storage/blocks/compact.h"
 #include "storage/blocks/device.h"
-#include "storage/blocks/reclaim.h"
 #include "storage/log/device.h"
 #include "storage/log/history.h"
 #include "storage/log/log.h"
+#include "storage/log/trim.h"
 #include "storage/objects/embedded.h"
 
 #define BLOCK 512U

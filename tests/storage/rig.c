@@ -174,6 +174,13 @@ cbt_storage_usage rig_collect(struct rig *rig)
     return usage;
 }
 
+cbt_log_info log_info(struct rig *rig, cbt_volume *volume)
+{
+    cbt_log_info info = {.struct_size = sizeof info};
+    assert_ok(cbt_log_get_info(rig->storage, volume, &info));
+    return info;
+}
+
 cbt_storage_location rig_pool(const struct rig *rig)
 {
     cbt_storage_location location = rig->location;
@@ -208,6 +215,12 @@ void find_file(char path[TEMP_PATH_SIZE], const char *dir, const char *part, int
     free(entries);
     if (!*path)
         fail_test("%s has too few files with '%s' in their names", dir, part);
+}
+
+void find_object(char path[TEMP_PATH_SIZE], const struct rig *rig, const char *part, int nth)
+{
+    char objects[TEMP_PATH_SIZE];
+    find_file(path, temp_path(objects, rig->storage_dir, "objects"), part, nth);
 }
 
 void flip_byte(const char *path, uint64_t offset)

@@ -19,6 +19,9 @@
 /* Small, so that a little data crosses many of each. */
 #define RIG_BLOCK (4 * KB)
 #define RIG_OBJECT (64 * KB)
+/* Where things are in a segment of RIG_OBJECT bytes. */
+#define SLOT(n) (64 * ((n) + 1))
+#define PAYLOADS 4096
 
 struct rig {
     char dir[TEMP_PATH_SIZE];     /* holds the store and any images */
@@ -52,6 +55,7 @@ cbt_volume *rig_create(struct rig *rig, const char *name, uint32_t kind, uint64_
 cbt_volume *rig_create_logged(struct rig *rig, const char *name, uint32_t kind, uint64_t size);
 cbt_volume *rig_volume(struct rig *rig, const char *name);
 cbt_storage_usage rig_collect(struct rig *rig);
+cbt_log_info log_info(struct rig *rig, cbt_volume *volume);
 
 /* How another host names this rig's pool. */
 cbt_storage_location rig_pool(const struct rig *rig);
@@ -61,6 +65,8 @@ int rig_open_from_pool(const struct rig *rig, cbt_volume *volume, const char *id
 
 /* The nth file, in name order, of `dir` whose name contains `part`. */
 void find_file(char path[TEMP_PATH_SIZE], const char *dir, const char *part, int nth);
+/* The same among the embedded objects. */
+void find_object(char path[TEMP_PATH_SIZE], const struct rig *rig, const char *part, int nth);
 void flip_byte(const char *path, uint64_t offset);
 uint64_t tree_allocated(const char *path);
 

@@ -5,18 +5,9 @@
 #include <unistd.h>
 
 #define SIZE (256 * KB)
-/* Where things are in a segment of RIG_OBJECT bytes. */
-#define SLOT(n) (64 * ((n) + 1))
-#define PAYLOADS 4096
 #define VERSION_BYTE 11
 
 static uint8_t disk[SIZE];
-
-static void find_object(char path[TEMP_PATH_SIZE], const struct rig *rig, const char *part, int nth)
-{
-    char objects[TEMP_PATH_SIZE];
-    find_file(path, temp_path(objects, rig->storage_dir, "objects"), part, nth);
-}
 
 static cbt_volume *fill(struct rig *rig, uint32_t kind)
 {

@@ -7,13 +7,6 @@
 #define SIZE (96 * KB)
 #define STEPS 40
 
-static cbt_log_info log_info(struct rig *rig, cbt_volume *volume)
-{
-    cbt_log_info info = {.struct_size = sizeof info};
-    assert_ok(cbt_log_get_info(rig->storage, volume, &info));
-    return info;
-}
-
 /* The disk after each sequence number. */
 static struct history {
     uint8_t disks[STEPS + 1][SIZE];
@@ -161,6 +154,30 @@ static void a_restore_in_place_is_tracked_and_can_be_undone(void **state)
     }
 }
 
+static int cancel_after_base(void *user, uint64_t done, uint64_t total)
+{
+    (void)user;
+    return done + 2 == total;
+}
+
+static void a_restore_that_is_cut_short_shows_until_it_is_repeated_or_undone(void **state)
+{
+    struct rig *rig = *state;
+    cbt_volume *volume = make_history(rig, CBT_STORAGE_PLAIN);
+    cbt_log_restore_options options = {
+        .struct_size = sizeof options, .sequence = 10, .progress = cancel_after_base};
+    for (int tries = 0; tries < 2; tries++)
+        assert_code(CBT_E_CANCELLED, cbt_log_restore(rig->storage, volume, &options));
+    rig_reopen(rig);
+    volume = rig_volume(rig, "v");
+    assert_code(CBT_E_UNFINISHED, cbt_storage_check_volume(rig->storage, volume));
+    assert_message("sequence number 40");
+    options = (cbt_log_restore_options){.struct_size = sizeof options, .sequence = STEPS};
+    assert_ok(cbt_log_restore(rig->storage, volume, &options));
+    assert_reads(volume, NULL, past.disks[STEPS], past.sizes[STEPS]);
+    assert_ok(cbt_storage_check_volume(rig->storage, volume));
+}
+
 static int trim_inside(void *user, const cbt_log_record *record)
 {
     struct rig *rig = user;
@@ -247,6 +264,9 @@ static void pending_records_are_bounded_and_wait_until_they_are_durable(void **s
     options.device = spec.device;
     assert_ok(cbt_storage_open_volume(rig->storage, "v", &options, &volume));
     assert_reads(volume, NULL, disk, 4 * MB);
+    assert_ok(cbt_device_open_memory(4 * MB, &options.device));
+    assert_code(CBT_E_BUSY, cbt_storage_open_volume(rig->storage, "v", &options, &volume));
+    cbt_device_close(options.device);
     cbt_device_close(spec.device);
     free(disk);
 }
@@ -302,10 +322,13 @@ static void a_failing_device_pushes_back_and_loses_nothing(void **state)
     while (at < 2 * MB && cbt_write(volume, data + at, 32 * KB, at, 0) == 0)
         at += 32 * KB;
     assert_message("the array is full");
+    assert_code(CBT_E_NO_SPACE, cbt_storage_check_volume(rig->storage, volume));
+    assert_message("last write failed");
     assert_in_range(at, MB / 2, MB);
     assert_reads(volume, NULL, memcpy(disk, data, at), 2 * MB);
     refusing = false;
     assert_ok(cbt_write(volume, data + at, 2 * MB - at, at, 0));
+    assert_code(CBT_E_NO_DATA, cbt_storage_check_volume(rig->storage, volume));
     assert_ok(cbt_storage_close_volume(rig->storage, volume));
     assert_device_reads(memory, data, 2 * MB);
     cbt_device_close(spec.device);
@@ -364,6 +387,7 @@ int main(int argc, char **argv)
         rig_test(records_are_numbered_timed_and_carry_their_commit_id),
         rig_test(any_sequence_or_time_after_a_checkpoint_can_be_restored),
         rig_test(a_restore_in_place_is_tracked_and_can_be_undone),
+        rig_test(a_restore_that_is_cut_short_shows_until_it_is_repeated_or_undone),
         rig_test(a_trim_by_checkpoint_or_age_drops_just_those_records),
         rig_test(collection_trims_to_the_retention),
         rig_test(pending_records_are_bounded_and_wait_until_they_are_durable),

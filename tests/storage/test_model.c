@@ -2,8 +2,8 @@
 #include "model/driver.h"
 #include "rig.h"
 #include "storage/blocks/collect.h"
+#include "storage/blocks/compact.h"
 #include "storage/blocks/device.h"
-#include "storage/blocks/reclaim.h"
 #include "storage/log/device.h"
 #include "storage/log/log.h"
 

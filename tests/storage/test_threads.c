@@ -103,8 +103,8 @@ static void *fill_parts(void *user)
     unsigned me = race->next_writer++;
     uint8_t *bytes = test_zalloc(PART);
     for (unsigned round = 0; round < race->rounds; round++)
-        assert_ok(
-            cbt_write(race->volumes[0], memset(bytes, (int)round % 256, PART), PART, me * PART, 0));
+        assert_ok(cbt_write(race->volumes[0], memset(bytes, round % 3 ? (int)round % 256 : 0, PART),
+                            PART, me * PART, 0));
     free(bytes);
     race->running--;
     return NULL;
@@ -125,6 +125,7 @@ static void take_and_check(struct race *race)
         require(memcmp(seen + i * PART, seen + i * PART + 1, PART - 1) == 0);
     rig_collect(race->rig);
     assert_reads(volume, id, seen, SIZE);
+    assert_ok(cbt_storage_verify(race->rig->storage, NULL));
     /* An owner that rewrites its whole pool many times a second can outrun a reader. */
     int rc = rig_open_from_pool(race->rig, volume, id, &device);
     if (rc != CBT_E_BUSY) {
@@ -137,6 +138,8 @@ static void take_and_check(struct race *race)
     }
     assert_ok(cbt_checkpoint_delete(volume, id, NULL));
     assert_ok(cbt_store_maintain(race->rig->store, CBT_MAINTAIN_ALL, NULL));
+    /* With no checkpoint, this drops the zeros under the writers. */
+    rig_collect(race->rig);
 }
 
 static void checkpoints_stay_whole_while_writes_and_collection_go_on(void **state)

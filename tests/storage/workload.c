@@ -259,6 +259,7 @@ static void check_survivor(struct survivor *survivor)
         cbt_device_close(device);
     }
     rig_collect(survivor->rig);
+    assert_ok(cbt_storage_verify(survivor->rig->storage, NULL));
     assert_reads(survivor->volume, NULL, survivor->disk, survivor->size);
     check_checkpoints(survivor, false);
 }

@@ -99,3 +99,42 @@ test_the_log_restores_any_write() {
     exits 1 . cbtctl restore s v --sequence "$sequence" --output trimmed.img
     [[ ! -e trimmed.img ]]
 }
+
+test_zeroed_volumes_give_their_space_back() {
+    local volume
+    head -c 4M /dev/urandom >data.img
+    new_store s
+    start_server s
+    for volume in a b c; do
+        object_volume "$volume" dedup --storage-block-size 512
+        nbdcopy --flush data.img "$(uri "$volume")"
+    done
+    for volume in a b c; do
+        io "$volume" 'write -z 0 4M'
+    done
+    same 0 "$(query .object_bytes gc s)"
+    (($(du -sk s/storage | cut -f 1) < 4096 / 50))
+    cbtctl checkpoint s a zeroed
+    cbtctl fetch a@zeroed zeroed.img "${look_in[@]}"
+    cmp zeroed.img <(head -c 4M /dev/zero)
+    same true "$(query .ok verify s)"
+}
+
+test_a_moment_inside_the_retention_restores_after_gc() {
+    local moment
+    object_volume v plain --tlog --tlog-retention 1
+    cbtctl checkpoint s v a
+    start_server s
+    io v 'write -P 1 0 64k'
+    nbdcopy "$(uri v)" then.img
+    sleep 1.1
+    moment=$(date -u +%FT%T.%NZ)
+    io v 'write -P 2 0 4k'
+    cbtctl gc s
+    cbtctl restore s v --time "$moment" --output restored.img
+    cmp restored.img then.img
+    cbtctl checkpoint s v b
+    sleep 1.1
+    cbtctl gc s
+    same '[]' "$(query .records log s v)"
+}

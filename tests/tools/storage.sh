@@ -74,4 +74,109 @@ test_objects_can_be_fetched_after_a_rebuild() {
     equal v again.img
 }
 
+# write_under <faketime's offset> <qemu-io command>: through a server whose clock is off by that.
+write_under() {
+    DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1 faketime -f "$1" nbdkit -U - "$plugin" store=s \
+        --run "qemu-io -f raw -c '$2' nbd+unix:///v?socket=\$unixsocket"
+}
+
+test_a_clock_that_was_wrong_gives_the_right_moment_or_a_way_on() {
+    object_volume v dedup --tlog
+    cbtctl checkpoint s v a
+    write_under +365d 'write -P 1 0 4k'
+    exits 1 'clock was ahead.*by sequence' \
+        cbtctl restore s v --time "$(date -u +%FT%T.%NZ)" --output doubt.img
+    cbtctl restore s v --sequence 1 --output first.img
+    run_io first.img 'read -P 1 0 4k'
+    start_server s
+    io v 'write -P 2 4k 1M'
+    cbtctl restore s v --time "$(date -u +%FT%T.%NZ)" --output now.img
+    equal v now.img
+    cbtctl restore s v --time "$(query '.records[-1].time' log s v)" --output listed.img
+    cmp listed.img now.img
+    exits 1 'began after' cbtctl restore s v --time 2001-01-01T00:00:00Z --output early.img
+}
+
+test_a_restore_shows_no_later_outside_write() {
+    new_volume s v 1M --tlog
+    cbtctl checkpoint s v a
+    write_under +0 'write -P 1 0 4k'
+    run_io s-v.img 'write -P 9 64k 4k'
+    cbtctl reset s v
+    cbtctl checkpoint s v b
+    exits 1 'no checkpoint' cbtctl restore s v --sequence 1 --output first.img
+    cbtctl restore s v --sequence "$(query .last_sequence log s v)" --output now.img
+    cmp now.img s-v.img
+}
+
+test_a_log_is_not_replayed_into_another_disk() {
+    head -c 1M /dev/urandom | tee other.img >expected.img
+    new_volume s v 1M --tlog
+    start_server s
+    io v 'write -P 1 0 4k' flush
+    kill_now "$server"
+    mv s-v.img own.img
+    mv other.img s-v.img
+    exits 1 'another disk' cbtctl checkpoint s v a
+    cmp s-v.img expected.img
+    mv own.img s-v.img
+    cbtctl checkpoint s v a
+    run_io s-v.img 'read -P 1 0 4k'
+}
+
+test_verify_names_what_damaged_objects_hurt_and_the_same_bytes_mend_it() {
+    local objects
+    object_volume v dedup
+    start_server s
+    fill v data.img
+    cbtctl checkpoint s v a
+    objects=(s/storage/objects/*.b.*)
+    flip_byte "${objects[0]}" 1000000
+    exits 1 . cbtctl verify s
+    grep -q "volume 'v'" out
+    grep -q "checkpoint 'v@a'" out
+    same failing "$(query '.volumes[0].state' status s)"
+    nbdcopy --flush data.img "$(uri v)"
+    cbtctl verify s
+    same '[]' "$(query .problems status s)"
+    stop_server
+    rm s/storage/objects/*.b.*
+    holds_that '.volumes[0].state != "ok"' status s
+    exits 1 . cbtctl verify s --json
+    same false "$(jq .ok out)"
+}
+
+test_status_says_when_the_log_can_restore_nothing() {
+    object_volume v dedup --tlog
+    cbtctl checkpoint s v a
+    write_under +0 'write -P 1 0 4k'
+    same '[]' "$(query .problems status s)"
+    exits 0 'can restore nothing' cbtctl trim-log s v --before "$(date -u +%FT%T.%NZ)"
+    holds_that '.volumes[0].state == "ok" and (.problems[0].message | contains("take one"))' status s
+    cbtctl checkpoint s v b
+    same '[]' "$(query .problems status s)"
+    cbtctl restore s v --sequence 1 --output now.img
+}
+
+test_a_copied_or_moved_store_uses_its_own_objects() {
+    object_volume gold dedup --tlog
+    start_server s
+    fill gold gold.img
+    cbtctl checkpoint s gold v1
+    object_volume clone plain --template gold@v1
+    stop_server
+    cp -a s t
+    find s/storage -type f -exec cksum {} + | sort >before
+    start_server t
+    run_io "$(uri gold t)" 'write 0 4M'
+    cbtctl gc t
+    stop_server
+    find s/storage -type f -exec cksum {} + | sort | cmp - before
+    rm -r s
+    mv t u
+    start_server u
+    equal clone gold.img u
+    cbtctl verify u
+}
+
 run_tests

@@ -202,7 +202,7 @@ const struct command add_commands[] = {
          {"template-rados", "POOL", "The template is in this Ceph pool; see 'browse'."},
          {"guid", "GUID", "The template must have this GUID."},
          {"tlog", NULL, "Log every write, so that 'restore' can reach any moment."},
-         {"tlog-retention", "SECONDS", "Let older records go. Default: keep them all."}),
+         {"tlog-retention", "SECONDS", "How far back restores must reach. Default: for ever."}),
      .check = check_add,
      .run = run_add},
     {0},

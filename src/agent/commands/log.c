@@ -16,7 +16,7 @@ static int add_record(void *user, const cbt_log_record *record)
     struct records *records = user;
     json_t *row = put_row(records->rows);
     put_number(row, "sequence", record->sequence);
-    put_exact_time(row, "time", record->time_ns);
+    put_exact_time(row, "time", record->clock_ns);
     PUT_NAME(row, "type", types, record->type);
     put_number(row, "offset", record->offset);
     put_number(row, "length", record->length);
@@ -97,8 +97,11 @@ static int check_trim_log(const struct job *job)
 
 static int run_trim_log(struct job *job)
 {
-    return cbt_log_trim(host_storage(job->host), job->handle, job_option(job, "to"),
-                        job_time(job, "before"));
+    cbt_storage *storage = host_storage(job->host);
+    TRY(cbt_log_trim(storage, job->handle, job_option(job, "to"), job_time(job, "before")));
+    if (cbt_storage_check_volume(storage, job->handle) == CBT_E_NO_DATA)
+        job_note(job, "%s", cbt_error_message());
+    return 0;
 }
 
 const struct command log_commands[] = {

@@ -83,7 +83,15 @@ static const char *find_state(struct status *status, const cbt_volume_info *info
         error_format("%s", error_advice(status->job->command, CBT_E_UNFINISHED));
         return "unfinished";
     }
-    return volume_check(status->volume) ? "failing" : "ok";
+    if (volume_check(status->volume))
+        return "failing";
+    int rc =
+        cbt_storage_check_volume(host_storage(status->job->host), volume_handle(status->volume));
+    if (rc == CBT_E_NO_DATA)
+        add_problem(status, info->name, cbt_error_message());
+    else if (rc)
+        return rc == CBT_E_UNFINISHED ? "unfinished" : "failing";
+    return "ok";
 }
 
 static void describe_next_backup(struct status *status, json_t *row, const cbt_volume_info *info)

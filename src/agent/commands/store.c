@@ -29,30 +29,7 @@ static int check_attached(void *user, const cbt_area_info *area)
                 area->name);
 }
 
-static int run_verify(struct job *job)
-{
-    json_t *report = json_object();
-    struct verification verification = {job, put(report, "problems", json_array())};
-    cbt_verify_options options = {.struct_size = sizeof options,
-                                  .progress = verify_progress,
-                                  .problem = add_problem,
-                                  .user = &verification};
-    struct saved_error failure = {0};
-    error_note(&failure, cbt_store_verify(job->store, &options));
-    error_note(&failure, cbt_pool_list_areas(job->store, check_attached, NULL));
-    bool found = failure.code == CBT_E_CORRUPT || failure.code == CBT_E_NO_DEVICE;
-    if (found && !json_array_size(verification.problems))
-        add_problem(&verification, failure.message);
-    put_bool(report, "ok", !failure.code);
-    error_note(&failure,
-               report_print(job, found ? 0 : failure.code, report,
-                            SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
-                                      "The store is sound."})));
-    return error_restore(&failure);
-}
-
-/* Collection opens volumes by itself, at their recorded paths, which must be up to date and ours.
- */
+/* libcbt-storage opens volumes at their recorded paths, which must be up to date and ours. */
 static int settle_volume(void *host, const cbt_volume_info *info)
 {
     struct volume *volume = NULL;
@@ -64,6 +41,46 @@ static int settle_volume(void *host, const cbt_volume_info *info)
         !volume_acquire(host, info->name, USE_DISK, &volume))
         volume_release(volume, USE_DISK);
     return rc;
+}
+
+static int settle_if_stored(void *host, const cbt_volume_info *info)
+{
+    cbt_storage_info disk;
+    /* The check itself reports a record that cannot be read. */
+    if (disk_describe(host, info->name, &disk) || !(*disk.pool || disk.flags & CBT_STORAGE_LOG))
+        return 0;
+    return settle_volume(host, info);
+}
+
+static int verify_storage(struct job *job, const cbt_verify_options *options)
+{
+    TRY(cbt_volume_list(job->store, settle_if_stored, job->host));
+    return cbt_storage_verify(host_storage(job->host), options);
+}
+
+static int run_verify(struct job *job)
+{
+    json_t *report = json_object();
+    struct verification verification = {job, put(report, "problems", json_array())};
+    cbt_verify_options options = {.struct_size = sizeof options,
+                                  .progress = verify_progress,
+                                  .problem = add_problem,
+                                  .user = &verification};
+    struct saved_error failure = {0};
+    error_note(&failure, cbt_store_verify(job->store, &options));
+    error_note(&failure, cbt_pool_list_areas(job->store, check_attached, NULL));
+    if (failure.code != CBT_E_CANCELLED)
+        error_note(&failure, verify_storage(job, &options));
+    bool found = failure.code == CBT_E_CORRUPT || failure.code == CBT_E_NO_DEVICE ||
+                 json_array_size(verification.problems);
+    if (found && !json_array_size(verification.problems))
+        add_problem(&verification, failure.message);
+    put_bool(report, "ok", !failure.code);
+    error_note(&failure,
+               report_print(job, found ? 0 : failure.code, report,
+                            SECTIONS({"problems", COLUMNS(TEXT_COLUMN("PROBLEM", "message")),
+                                      "The store is sound."})));
+    return error_restore(&failure);
 }
 
 static int run_gc(struct job *job)
@@ -95,8 +112,8 @@ const struct command store_commands[] = {
     {.name = "verify",
      .operands = "",
      .summary = "Check a store for damage.",
-     .details = "Checks every record and every preserved chunk, while writes go on. The exit "
-                "status is 1 if the store is damaged, also if it is too damaged to open.",
+     .details = "Checks every record, preserved chunk, stored block and log, while writes go on. "
+                "The exit status is 1 if the store is damaged, also if it is too damaged to open.",
      .options = OPTIONS(OPTION_JSON),
      .flags = MAY_CRASH | RUNS_LONG,
      .run = run_verify},

@@ -19,11 +19,14 @@ const char *error_advice(const struct command *command, int code)
         const char *advice;
     } table[] = {
         {CBT_E_CORRUPT, "verify",
-         "the disks themselves are not in the store; 'cbtctl rebuild' starts it afresh"},
+         "damaged blocks of a --storage volume mend when they are written again; for damage to the "
+         "store's records, 'cbtctl rebuild' starts it afresh, and forgets such volumes"},
         {CBT_E_CORRUPT, NULL, "'cbtctl verify' checks the store; 'cbtctl rebuild' starts afresh"},
         {CBT_E_VERSION, NULL, "use a newer cbtctl; nothing was changed"},
         {CBT_E_HELD, NULL, "'cbtctl holds' lists holds, and 'cbtctl release' ends one"},
         {CBT_E_DELETED, NULL, "choose another id, or free old ones with 'cbtctl prune-history'"},
+        {CBT_E_NO_DATA, "restore",
+         "'cbtctl list' shows the checkpoints; choose a moment after one"},
         {CBT_E_NO_DATA, NULL, "'cbtctl history' says when the data went; take a new checkpoint"},
         {CBT_E_FROZEN, NULL, "'cbtctl drop-data' on its checkpoints lets it be written again"},
         {CBT_E_NO_SPACE, "resize", "the size is unchanged: choose a smaller one"},

@@ -5,8 +5,8 @@
 #include "storage/api/stack.h"
 #include "storage/api/template.h"
 #include "storage/blocks/collect.h"
-#include "storage/blocks/reclaim.h"
-#include "storage/log/history.h"
+#include "storage/blocks/compact.h"
+#include "storage/log/trim.h"
 
 /* What the store's recipes own. */
 struct census {

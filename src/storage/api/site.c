@@ -40,7 +40,14 @@ static int connect_site(cbt_storage *storage, struct site *site, bool create)
 {
     const struct place *place = &site->record.place;
     TRY(claim_directory(storage, create));
-    TRY(objects_open(place, storage->directory, &site->objects));
+    struct dial *dial = storage->dial;
+    if (dial && dial->objects && guid_equal(&dial->site, &site->record.guid)) {
+        site->objects = dial->objects;
+        dial->objects = NULL;
+        TRY(objects_add_staging(site->objects, storage->directory));
+    } else {
+        TRY(objects_open(place, storage->directory, &site->objects));
+    }
     struct blocks_config config = {.objects = site->objects,
                                    .directory = storage->directory,
                                    .site = site->record.guid,
@@ -75,16 +82,36 @@ static int open_site(cbt_storage *storage, const cbt_guid *guid, const struct pl
     return 0;
 }
 
+static struct site *find_open(cbt_storage *storage, const cbt_guid *guid)
+{
+    struct site *site = storage->sites;
+    while (site && !guid_equal(&site->record.guid, guid))
+        site = site->next;
+    return site;
+}
+
+int site_dial(cbt_storage *storage, const char *volume, struct dial *dial)
+{
+    struct recipe recipe;
+    struct site_record record;
+    /* The opening itself reports what is wrong with these. */
+    if (recipe_load(storage->store, volume, &recipe) || !recipe_has_site(&recipe) ||
+        site_record_load(storage->store, &recipe.site, &record) || !*record.place.pool)
+        return 0;
+    pthread_mutex_lock(&storage->lock);
+    bool open = find_open(storage, &recipe.site);
+    pthread_mutex_unlock(&storage->lock);
+    dial->site = recipe.site;
+    return open ? 0 : objects_open(&record.place, NULL, &dial->objects);
+}
+
 int site_acquire(cbt_storage *storage, const cbt_guid *guid, struct site **site)
 {
-    for (struct site *open = storage->sites; open; open = open->next) {
-        if (guid_equal(&open->record.guid, guid)) {
-            open->users++;
-            *site = open;
-            return 0;
-        }
-    }
-    return open_site(storage, guid, NULL, site);
+    *site = find_open(storage, guid);
+    if (!*site)
+        return open_site(storage, guid, NULL, site);
+    (*site)->users++;
+    return 0;
 }
 
 int site_acquire_at(cbt_storage *storage, const struct place *place, struct site **site)

@@ -111,7 +111,23 @@ static int open_base(cbt_storage *storage, struct stack *stack, cbt_device *devi
     return 0;
 }
 
-static int add_log(cbt_storage *storage, struct stack *stack, bool create)
+/* A replay must not write to a disk that the volume would refuse, so the volume sees it first. */
+static int open_log(cbt_storage *storage, struct stack *stack, const struct tlog_config *config,
+                    const cbt_volume_options *options, cbt_device **logged)
+{
+    struct saved_error outcome = {0};
+    bool create = !(options->flags & CBT_VOLUME_EXISTING), replays = false;
+    cbt_volume *trial = NULL;
+    if (!create && !recipe_has_blocks(&stack->recipe))
+        TRY(tlog_needs_replay(config, &replays));
+    if (replays)
+        TRY(cbt_volume_open(storage->store, stack->name, stack->base, options, &trial));
+    error_note(&outcome, tlog_open(config, create, stack->base, &stack->log, logged));
+    error_note(&outcome, cbt_volume_close(trial));
+    return error_restore(&outcome);
+}
+
+static int add_log(cbt_storage *storage, struct stack *stack, const cbt_volume_options *options)
 {
     const struct site_record *site = &stack->site->record;
     struct tlog_config config = {.objects = stack->site->objects,
@@ -119,13 +135,26 @@ static int add_log(cbt_storage *storage, struct stack *stack, bool create)
                                  .depth = site->place.depth,
                                  .cache_size = storage->options.cache_size,
                                  .retention_s = stack->recipe.log_retention_s};
-    cbt_device *logged;
+    cbt_device *logged = NULL;
     volume_prefix(config.prefix, &site->guid, &stack->recipe.guid, TLOG_KIND);
-    int rc = tlog_open(&config, create, stack->device, &stack->log, &logged);
-    if (rc)
-        return fail_within(rc, "the log of volume '%s'", stack->name);
-    cbt_device_close(stack->device);
-    stack->device = logged;
+    int rc = open_log(storage, stack, &config, options, &logged);
+    if (logged) {
+        cbt_device_close(stack->device);
+        stack->device = logged;
+    }
+    return rc && rc != CBT_E_STAMP ? fail_within(rc, "the log of volume '%s'", stack->name) : rc;
+}
+
+struct generation {
+    const char *name;
+    cbt_guid guid;
+};
+
+static int note_generation(void *user, const cbt_volume_info *info)
+{
+    struct generation *generation = user;
+    if (strcmp(info->name, generation->name) == 0)
+        generation->guid = info->generation;
     return 0;
 }
 
@@ -133,14 +162,18 @@ int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_d
                    const cbt_volume_options *options)
 {
     cbt_volume_options own;
+    struct generation before = {.name = stack->name};
     TRY(struct_read(&own, sizeof own, options, "cbt_volume_options"));
     own.struct_size = sizeof own;
     own.flags |= create ? CBT_VOLUME_EXCLUSIVE : CBT_VOLUME_EXISTING;
     if (create && recipe_has_blocks(&stack->recipe))
         own.flags |= CBT_VOLUME_EMPTY;
+    if (own.flags & CBT_VOLUME_RESET)
+        TRY(cbt_volume_list(storage->store, note_generation, &before));
     TRY(open_base(storage, stack, device));
+    stack->base = stack->device;
     if (stack->recipe.flags & CBT_STORAGE_LOG)
-        TRY(add_log(storage, stack, create));
+        TRY(add_log(storage, stack, &own));
     TRY(cbt_volume_open(storage->store, stack->name, stack->device, &own, &stack->volume));
     stack->users = 1;
     pthread_mutex_lock(&storage->stacks_lock);
@@ -151,7 +184,8 @@ int stack_assemble(cbt_storage *storage, struct stack *stack, bool create, cbt_d
         return 0;
     cbt_volume_info info = {.struct_size = sizeof info};
     TRY(cbt_volume_get_info(stack->volume, &info));
-    return tlog_adopt_size(stack->log, info.commit_id);
+    return tlog_attach(stack->log, stack->volume,
+                       !guid_is_none(&before.guid) && !guid_equal(&before.guid, &info.generation));
 }
 
 int stack_free(cbt_storage *storage, struct stack *stack)
@@ -190,6 +224,8 @@ int stack_acquire(cbt_storage *storage, const char *name, const cbt_storage_open
     if (stack) {
         if (options->image)
             return fail(CBT_E_BUSY, "volume '%s' is open, so its image cannot move", name);
+        if (options->device && options->device != stack->base)
+            return fail(CBT_E_BUSY, "volume '%s' is open, and not on that device", name);
         stack->users++;
         *result = stack;
         return 0;
@@ -249,8 +285,17 @@ static int open_for_host(cbt_storage *storage, const char *name,
 int cbt_storage_open_volume(cbt_storage *storage, const char *name,
                             const cbt_storage_open_options *options, cbt_volume **volume)
 {
+    struct dial dial = {0};
+    TRY(storage_check(storage));
+    TRY(site_dial(storage, name, &dial));
     TRY(storage_enter(storage));
-    return storage_leave(storage, open_for_host(storage, name, options, volume));
+    struct dial *outer = storage->dial;
+    storage->dial = &dial;
+    int rc = open_for_host(storage, name, options, volume);
+    storage->dial = outer;
+    storage_leave(storage, 0);
+    objects_close(dial.objects);
+    return rc;
 }
 
 static int close_for_host(cbt_storage *storage, cbt_volume *volume)

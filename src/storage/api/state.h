@@ -16,6 +16,12 @@ struct site {
     struct blocks *blocks;
 };
 
+/* A connection to a site's pool, made before the lock was taken. */
+struct dial {
+    cbt_guid site;
+    struct objects *objects; /* NULL if there is none, or the site has taken it */
+};
+
 /* A volume of this store that is open on another's behalf. */
 struct loan {
     cbt_volume *volume;
@@ -34,6 +40,7 @@ struct stack {
     struct loan template_loan;
     cbt_device *template_device;
     cbt_device *device;
+    cbt_device *base; /* the same, or what the log is in front of */
     struct tlog *log;
     cbt_volume *volume;
 };
@@ -48,7 +55,8 @@ struct cbt_storage {
     pthread_mutex_t lock;
     int directory_fd; /* holds the flock, once a site has been opened */
     struct site *sites;
-    unsigned nesting; /* of templates being opened */
+    struct dial *dial; /* that of the call which holds the lock, if any */
+    unsigned nesting;  /* of templates being opened */
 
     /* Changing this list takes both, so that calls on a log need not wait for `lock`. */
     pthread_mutex_t stacks_lock;

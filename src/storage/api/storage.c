@@ -5,6 +5,7 @@
 #include "storage/blocks/reader.h"
 #include "storage/log/history.h"
 #include "storage/log/restore.h"
+#include "storage/log/trim.h"
 
 #include <unistd.h>
 
@@ -156,5 +157,5 @@ int cbt_log_restore(cbt_storage *storage, cbt_volume *volume,
         return fail(CBT_E_INVALID, "a restore needs options, to say how far to go");
     TRY(struct_read(&own, sizeof own, options, "cbt_log_restore_options"));
     TRY(flags_check(own.flags, CBT_RESTORE_BY_TIME, "cbt_log_restore_options"));
-    return tlog_restore(log, volume, &own);
+    return tlog_restore(log, storage->store, &own);
 }

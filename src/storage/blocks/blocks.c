@@ -68,6 +68,7 @@ void blocks_free(struct blocks *blocks)
     pthread_mutex_destroy(&blocks->reclaim_lock);
     pthread_mutex_destroy(&blocks->lock);
     free(blocks->doomed.items);
+    free(blocks->floors.items);
     free(blocks);
     /* The caller may be about to report an earlier failure. */
     error_restore(&cause);
@@ -169,6 +170,7 @@ static int load(struct blocks *blocks, const struct blocks_config *config, bool 
     struct position next = SPOOL_START;
     TRY(index_open(config->directory, blocks->index_name, create, config->cache_size,
                    &blocks->index));
+    blocks->strays = !create;
     if (!create) {
         TRY(summary_get(blocks->index, &blocks->summary, blocks->index_name));
         TRY(spool_recover(&blocks->layout, blocks->summary.applied, &next));
@@ -233,4 +235,18 @@ int blocks_next_volume(struct blocks *blocks, uint32_t *number)
     int rc = shape_next(blocks->index, *number, &shape);
     *number = shape.volume;
     return blocks_unlock(blocks, rc);
+}
+
+int blocks_seal(struct blocks *blocks, uint64_t *end)
+{
+    TRY(blocks_lock(blocks));
+    spool_seal(blocks->spool);
+    *end = spool_end(blocks->spool).segment;
+    return blocks_unlock(blocks, 0);
+}
+
+int blocks_next_segment(struct blocks *blocks, struct occupancy *segment)
+{
+    TRY(blocks_lock(blocks));
+    return blocks_unlock(blocks, occupancy_next(blocks->index, segment->segment + 1, segment));
 }

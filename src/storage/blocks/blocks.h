@@ -15,6 +15,7 @@
 #define CACHE_SIZE_DEFAULT (32 * MIB)
 
 struct blocks;
+struct occupancy;
 
 struct blocks_config {
     struct objects *objects; /* must outlive the blocks */
@@ -67,5 +68,9 @@ int blocks_commit_locked(struct blocks *blocks);
 /* These two are called without the lock, and also delete the doomed segments. */
 int blocks_commit(struct blocks *blocks);
 int blocks_commit_if_due(struct blocks *blocks);
+/* Ends the newest segment, and gives the number of the next. */
+int blocks_seal(struct blocks *blocks, uint64_t *end);
+/* Moves on to the segment after that one, or to segment 0 if there is none. */
+int blocks_next_segment(struct blocks *blocks, struct occupancy *segment);
 
 #endif

@@ -3,6 +3,7 @@
 #include "storage/blocks/apply.h"
 #include "storage/blocks/manifest.h"
 #include "storage/blocks/reclaim.h"
+#include "storage/blocks/zeros.h"
 
 #define BLOCKS_PER_STEP 256
 #define MANIFESTS_PER_STEP 16
@@ -71,6 +72,16 @@ static int collect_manifests(struct disk *disk, const cbt_context *context, bool
     return removed ? objects->ops->settle(objects) : 0;
 }
 
+static int publish_floor(struct disk *disk)
+{
+    const uint64_t *ids = disk->manifests.items;
+    uint64_t floor = 0;
+    for (size_t i = 0; i < disk->manifests.count; i++)
+        floor = MAX(floor, ids[i] + 1);
+    TRY(blocks_lock(disk->blocks));
+    return blocks_unlock(disk->blocks, zeros_set_floor(disk, floor));
+}
+
 static uint32_t barriers_checksum(const cbt_context *context)
 {
     return checksum(0, context->barriers, context->barrier_count * sizeof(uint64_t));
@@ -83,6 +94,7 @@ static int collect_step(struct disk *disk, const cbt_context *context, bool *mor
     TRY(collect_manifests(disk, context, more));
     if (*more)
         return 0;
+    TRY(publish_floor(disk));
     if (disk->collect_cursor == 0)
         disk->collect_barriers = barriers_checksum(context);
     *more = true;

@@ -1,9 +1,16 @@
 #include "storage/blocks/device.h"
 
 #include "storage/blocks/collect.h"
+#include "storage/blocks/compact.h"
 #include "storage/blocks/manifest.h"
 #include "storage/blocks/read.h"
 #include "storage/blocks/write.h"
+#include "storage/blocks/zeros.h"
+
+static int noted(struct disk *disk, enum activity activity, int code)
+{
+    return trouble_note(&disk->trouble, activity, code);
+}
 
 static int device_size(void *self, uint64_t *size)
 {
@@ -15,7 +22,7 @@ static int device_size(void *self, uint64_t *size)
 
 static int device_read(void *self, void *buffer, uint64_t length, uint64_t offset)
 {
-    return disk_read(self, buffer, length, offset, NEWEST);
+    return noted(self, READING, disk_read(self, buffer, length, offset, NEWEST));
 }
 
 static int device_read_at(void *self, void *buffer, uint64_t length, uint64_t offset,
@@ -34,26 +41,26 @@ static int device_write(void *self, const void *buffer, uint64_t length, uint64_
                         uint32_t flags, const cbt_context *context)
 {
     (void)flags;
-    return disk_write(self, buffer, length, offset, context);
+    return noted(self, WRITING, disk_write(self, buffer, length, offset, context));
 }
 
 static int device_zero(void *self, uint64_t length, uint64_t offset, uint32_t flags,
                        const cbt_context *context)
 {
     (void)flags;
-    return disk_zero(self, length, offset, false, context);
+    return noted(self, WRITING, disk_zero(self, length, offset, false, context));
 }
 
 static int device_discard(void *self, uint64_t length, uint64_t offset, uint32_t flags,
                           const cbt_context *context)
 {
     (void)flags;
-    return disk_zero(self, length, offset, true, context);
+    return noted(self, WRITING, disk_zero(self, length, offset, true, context));
 }
 
 static int device_flush(void *self)
 {
-    return spool_sync(((struct disk *)self)->blocks->spool);
+    return noted(self, FLUSHING, spool_sync(((struct disk *)self)->blocks->spool));
 }
 
 static int device_resize(void *self, uint64_t size, const cbt_context *context)
@@ -83,16 +90,28 @@ static int device_usage(void *self, const cbt_context *context, uint64_t commit_
     return disk_usage(self, context, commit_id, usage);
 }
 
-static int announce(struct disk *disk, struct manifest *manifest)
+/* From here on the zeros that its digest counts stay, and those that it does not are gone. */
+static int fix_digest(struct disk *disk, struct manifest *manifest)
 {
     struct blocks *blocks = disk->blocks;
     uint64_t commit_id = manifest->info.commit_id;
-    char name[OBJECT_NAME_SIZE];
-    TRY(disk_get_shape(disk, commit_id, &manifest->shape));
-    TRY(spool_sync(blocks->spool));
+    TRY(blocks_sweep_strays(blocks));
     /* First, since a write that fails may have happened all the same. */
+    TRY(array_append(&disk->manifests, sizeof commit_id, &commit_id));
+    TRY(blocks_lock(blocks));
+    TRY(blocks_unlock(blocks, zeros_set_floor(disk, commit_id + 1)));
+    return disk_get_shape(disk, commit_id, &manifest->shape);
+}
+
+static int announce(struct disk *disk, struct manifest *manifest)
+{
+    struct blocks *blocks = disk->blocks;
+    char name[OBJECT_NAME_SIZE];
+    TRY(spool_sync(blocks->spool));
     pthread_mutex_lock(&disk->collect_lock);
-    int rc = array_append(&disk->manifests, sizeof commit_id, &commit_id);
+    pthread_mutex_lock(&blocks->reclaim_lock);
+    int rc = fix_digest(disk, manifest);
+    pthread_mutex_unlock(&blocks->reclaim_lock);
     pthread_mutex_unlock(&disk->collect_lock);
     manifest_name(name, manifest);
     return rc ? rc : objects_save(blocks->objects, name, &manifest_type, manifest);
@@ -158,6 +177,7 @@ int blocks_open_device(struct blocks *blocks, const struct volume_label *label,
         return fail_memory();
     disk->blocks = blocks;
     disk->label = *label;
+    disk->trouble = TROUBLE_INIT;
     disk->template_device = template_device ? cbt_device_retain(template_device) : NULL;
     pthread_mutex_init(&disk->collect_lock, NULL);
     int rc = cbt_device_new(&ops, disk, device);

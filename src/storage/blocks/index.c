@@ -12,6 +12,7 @@
 
 #define PATH_SIZE (ST_TEXT_SIZE + 8)
 #define PAGE_COST 4096
+#define ROW_COST_MAX 80
 /* A seal covers the bytes of a file up to this size, and only the length of a longer one. */
 #define SEALED_BYTES_MAX (256 * MIB)
 
@@ -157,6 +158,9 @@ static int check_file(struct index *index)
     int rc = st_open(AT_FDCWD, index->path, O_RDONLY, &fd);
     if (rc)
         return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_CORRUPT, "the index is lost") : rc;
+    /* A commit may have failed, and the next one reuses its pages. */
+    if (!index->sealed)
+        drop_cache(fd);
     bool empty = lseek(fd, 0, SEEK_END) == 0;
     rc = index->sealed ? measure(index, fd, &actual) : 0;
     close(fd);
@@ -345,8 +349,12 @@ int index_commit(struct index *index)
 
 int index_revert(struct index *index)
 {
+    int fd;
     close_database(&index->db);
     index->dirty_bytes = 0;
+    TRY(st_open(AT_FDCWD, index->path, O_RDONLY, &fd));
+    drop_cache(fd);
+    close(fd);
     return open_database(index, &index->db, index->path, 0);
 }
 
@@ -393,9 +401,13 @@ int index_shrink(struct index *index)
     struct database copy = {0};
     char path[PATH_SIZE];
     struct stat status;
+    MDB_stat rows = {0};
     if (fstat(index->db.fd, &status))
         return check(index, errno);
-    if ((uint64_t)status.st_size <= 2 * bytes_in_use(index) + 32 * PAGE_COST)
+    /* Deletions leave pages that are in use but nearly empty. */
+    mdb_stat(index->db.txn, index->db.dbi, &rows);
+    uint64_t needed = MIN(bytes_in_use(index), rows.ms_entries * ROW_COST_MAX);
+    if ((uint64_t)status.st_size <= 2 * needed + 32 * PAGE_COST)
         return 0;
     TRY(unseal(index));
     int rc = copy_rows(index, &copy, sibling(path, index->path, "new"));

@@ -1,26 +1,22 @@
 #include "storage/blocks/reclaim.h"
 
 #include "storage/blocks/apply.h"
+#include "storage/blocks/zeros.h"
 
 #define SEARCH_STEP 1024
 #define MOVE_BYTES (1U << 20)
-
-enum pick {
-    PICK_DEAD,      /* nothing to move, so this works on a full disk too */
-    PICK_HALF,      /* for writes, which should copy no more than they free */
-    PICK_QUARTER,   /* for background work */
-    PICK_ALL_WASTE, /* all but the last few percent, and what is suspect */
-};
 
 struct evacuation {
     struct blocks *blocks;
     struct item items[SPOOL_BATCH];
     size_t count;
     size_t bytes;
-    uint8_t *buffer; /* MOVE_BYTES, and room for one more block */
+    const struct zero_pins *pins;
+    struct array zeros; /* the items of those that are spent, and stay behind */
+    uint8_t *buffer;    /* MOVE_BYTES, and room for one more block */
 };
 
-static bool is_picked(const struct blocks *blocks, const struct occupancy *segment, enum pick pick)
+bool segment_is_picked(const struct blocks *blocks, const struct occupancy *segment, enum pick pick)
 {
     uint64_t payloads = segment->stored_bytes - segment_table_size(blocks->layout.object_size);
     uint64_t live = segment->live_bytes;
@@ -62,7 +58,7 @@ static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, ui
         struct occupancy occupancy;
         TRY(occupancy_next(blocks->index, *next, &occupancy));
         *next = occupancy.segment ? occupancy.segment : end;
-        *found = *next < end && is_picked(blocks, &occupancy, pick);
+        *found = *next < end && segment_is_picked(blocks, &occupancy, pick);
         if (*found)
             break;
         ++*next;
@@ -70,8 +66,7 @@ static int search_step(struct blocks *blocks, enum pick pick, uint64_t *next, ui
     return 0;
 }
 
-/* Moves *next to the first segment worth reclaiming, or to `end` or beyond. */
-static int search(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_t end)
+int blocks_search(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_t end)
 {
     for (bool found = false; !found && *next < end;) {
         TRY(blocks_lock(blocks));
@@ -80,32 +75,47 @@ static int search(struct blocks *blocks, enum pick pick, uint64_t *next, uint64_
     return 0;
 }
 
-/* Turns an item into what must be appended to keep its live parts, and forgets dead content. */
-static int keep_live_parts(struct blocks *blocks, struct item *item, bool *live)
+int blocks_judge_item(struct blocks *blocks, const struct item *item, struct item_use *use)
 {
+    const struct entry *entry = &use->entry;
     struct version version = {0};
     struct content content = {0};
-    struct entry entry;
-    TRY(entry_decode(&entry, item));
-    if (entry_is_version(&entry))
-        TRY(version_find(blocks->index, entry.volume, entry.block, entry.commit_id, &version));
-    bool version_live = version.segment == item->at.segment && version.entry.kind == entry.kind &&
-                        version.entry.commit_id == entry.commit_id &&
-                        memcmp(version.entry.check, entry.check, HASH_SIZE) == 0 &&
-                        (entry.kind != ENTRY_PLAIN || version.offset == item->offset);
-    if (entry.kind != ENTRY_PLAIN && item->length)
-        TRY(content_get(blocks->index, entry.check, &content));
-    bool content_here = content.segment == item->at.segment && content.offset == item->offset;
-    if (content_here && !content.references)
-        TRY(content_delete(blocks->index, entry.check));
-    bool content_live = content_here && content.references;
-    *live = version_live || content_live;
-    if (entry.kind != ENTRY_PLAIN && !content_live)
+    TRY(entry_decode(&use->entry, item));
+    if (entry_is_version(entry))
+        TRY(version_find(blocks->index, entry->volume, entry->block, entry->commit_id, &version));
+    use->version = version.segment == item->at.segment && version.entry.kind == entry->kind &&
+                   version.entry.commit_id == entry->commit_id &&
+                   memcmp(version.entry.check, entry->check, HASH_SIZE) == 0 &&
+                   (entry->kind != ENTRY_PLAIN || version.offset == item->offset);
+    if (entry->kind != ENTRY_PLAIN && item->length)
+        TRY(content_get(blocks->index, entry->check, &content));
+    bool here = content.segment == item->at.segment && content.offset == item->offset;
+    use->content = here && content.references;
+    use->dead_content = here && !content.references;
+    return 0;
+}
+
+/* Turns an item into what must be appended to keep its live parts, and forgets dead content. */
+static int keep_live_parts(struct evacuation *evacuation, struct item *item, bool *live)
+{
+    struct blocks *blocks = evacuation->blocks;
+    struct item_use use;
+    bool spent = false;
+    *live = false;
+    if (evacuation->pins)
+        TRY(zero_is_spent(blocks, item, &evacuation->pins->blocks, &spent));
+    if (spent)
+        return array_append(&evacuation->zeros, sizeof *item, item);
+    TRY(blocks_judge_item(blocks, item, &use));
+    if (use.dead_content)
+        TRY(content_delete(blocks->index, use.entry.check));
+    *live = use.version || use.content;
+    if (use.entry.kind != ENTRY_PLAIN && !use.content)
         item->length = 0;
-    entry.moved = version_live;
-    if (!version_live)
-        entry.kind = ENTRY_CONTENT;
-    entry_encode(&entry, item);
+    use.entry.moved = use.version;
+    if (!use.version)
+        use.entry.kind = ENTRY_CONTENT;
+    entry_encode(&use.entry, item);
     return 0;
 }
 
@@ -114,7 +124,7 @@ static int drop_dead_items(struct evacuation *evacuation)
     size_t kept = 0;
     for (size_t i = 0; i < evacuation->count; i++) {
         bool live;
-        TRY(keep_live_parts(evacuation->blocks, &evacuation->items[i], &live));
+        TRY(keep_live_parts(evacuation, &evacuation->items[i], &live));
         if (live)
             evacuation->items[kept++] = evacuation->items[i];
     }
@@ -172,14 +182,30 @@ static int gather(void *user, const struct item *item)
     return full ? move_items(evacuation) : 0;
 }
 
-static int doom(struct blocks *blocks, uint64_t segment, uint64_t reverts)
+/* A write may have put a version on top of one meanwhile, and then *stay is set. */
+static int drop_zeros(struct evacuation *evacuation, bool *stay)
+{
+    struct blocks *blocks = evacuation->blocks;
+    const struct item *zeros = evacuation->zeros.items;
+    struct item_use use;
+    bool spent;
+    for (size_t i = 0; !*stay && i < evacuation->zeros.count; i++) {
+        TRY(zero_is_spent(blocks, &zeros[i], &evacuation->pins->blocks, &spent));
+        TRY(blocks_judge_item(blocks, &zeros[i], &use));
+        *stay = use.version && !spent;
+    }
+    for (size_t i = 0; !*stay && i < evacuation->zeros.count; i++) {
+        blocks->strays = true;
+        TRY(blocks_judge_item(blocks, &zeros[i], &use));
+        if (use.version)
+            TRY(zero_drop(blocks, &zeros[i]));
+    }
+    return 0;
+}
+
+static int doom(struct blocks *blocks, uint64_t segment)
 {
     struct occupancy occupancy;
-    /*
-     * A revert has brought back versions that had been dropped, so the segment needs another turn.
-     */
-    if (blocks->reverts != reverts)
-        return 0;
     TRY(occupancy_next(blocks->index, segment, &occupancy));
     if (occupancy.live_bytes)
         return fail(CBT_E_CORRUPT, "segment %" PRIx64 " of '%s' is damaged or lost", segment,
@@ -191,12 +217,25 @@ static int doom(struct blocks *blocks, uint64_t segment, uint64_t reverts)
     return rc;
 }
 
-static int reclaim(struct blocks *blocks, uint64_t segment)
+static int finish(struct evacuation *evacuation, uint64_t segment, uint64_t reverts)
 {
-    struct evacuation evacuation = {.blocks = blocks};
+    struct blocks *blocks = evacuation->blocks;
+    TRY(blocks_lock(blocks));
+    /* A revert brings back versions that had been dropped, so the segment needs another turn. */
+    bool stay = blocks->reverts != reverts;
+    int rc = drop_zeros(evacuation, &stay);
+    if (!rc && !stay)
+        rc = doom(blocks, segment);
+    /* Zeros must not leave the index unless their segment leaves the pool. */
+    return evacuation->zeros.count ? blocks_unlock_changed(blocks, rc) : blocks_unlock(blocks, rc);
+}
+
+int blocks_reclaim(struct blocks *blocks, uint64_t segment, const struct zero_pins *pins)
+{
+    struct evacuation evacuation = {.blocks = blocks, .pins = pins};
     struct position from = {segment, 0}, to = {segment + 1, 0};
     TRY(blocks_lock(blocks));
-    uint64_t reverts = blocks->reverts;
+    uint64_t reverts = pins ? pins->reverts : blocks->reverts;
     blocks_unlock(blocks, 0);
     evacuation.buffer = malloc(MOVE_BYTES + BLOCK_SIZE_MAX);
     if (!evacuation.buffer)
@@ -204,27 +243,28 @@ static int reclaim(struct blocks *blocks, uint64_t segment)
     int rc = spool_scan(blocks->spool, from, to, SCAN_LENIENT, gather, &evacuation);
     if (!rc)
         rc = move_items(&evacuation);
+    if (!rc)
+        rc = finish(&evacuation, segment, reverts);
     free(evacuation.buffer);
-    TRY(rc);
-    TRY(blocks_lock(blocks));
-    return blocks_unlock(blocks, doom(blocks, segment, reverts));
+    free(evacuation.zeros.items);
+    return rc;
 }
 
 static int reclaim_next(struct blocks *blocks, enum pick pick, bool *worked)
 {
     uint64_t head = spool_end(blocks->spool).segment;
     uint64_t next = blocks->reclaim_cursor, end = head;
-    TRY(search(blocks, pick, &next, end));
+    TRY(blocks_search(blocks, pick, &next, end));
     if (next >= end) {
         next = 0;
         end = blocks->reclaim_cursor;
-        TRY(search(blocks, pick, &next, end));
+        TRY(blocks_search(blocks, pick, &next, end));
     }
     *worked = next < end;
     if (!*worked)
         return 0;
     blocks->reclaim_cursor = next + 1;
-    return reclaim(blocks, next);
+    return blocks_reclaim(blocks, next, NULL);
 }
 
 int blocks_tidy(struct blocks *blocks, bool writing, bool *worked)
@@ -243,90 +283,4 @@ int blocks_tidy(struct blocks *blocks, bool writing, bool *worked)
     int rc = reclaim_next(blocks, writing ? PICK_HALF : PICK_QUARTER, worked);
     pthread_mutex_unlock(&blocks->reclaim_lock);
     return rc;
-}
-
-struct compaction {
-    struct blocks *blocks;
-    uint64_t end;
-    cbt_progress_fn progress;
-    void *user;
-    struct saved_error damage;
-};
-
-static int reclaim_one(struct compaction *compaction, enum pick pick, uint64_t *next)
-{
-    TRY(search(compaction->blocks, pick, next, compaction->end));
-    int rc = *next < compaction->end ? reclaim(compaction->blocks, (*next)++) : 0;
-    /* A damaged segment stays where it is, and does not keep the others. */
-    if (rc != CBT_E_CORRUPT)
-        return rc;
-    error_note(&compaction->damage, rc);
-    return 0;
-}
-
-static int reclaim_all(struct compaction *compaction, enum pick pick)
-{
-    struct blocks *blocks = compaction->blocks;
-    uint64_t end = compaction->end;
-    for (uint64_t next = 0; next < end;) {
-        TRY(progress_report(compaction->progress, compaction->user,
-                            next + (pick == PICK_DEAD ? 0 : end), 2 * end));
-        pthread_mutex_lock(&blocks->reclaim_lock);
-        int rc = reclaim_one(compaction, pick, &next);
-        pthread_mutex_unlock(&blocks->reclaim_lock);
-        TRY(rc);
-    }
-    return blocks_commit(blocks);
-}
-
-static int doom_if_unknown(struct blocks *blocks, uint64_t segment)
-{
-    struct occupancy occupancy;
-    TRY(occupancy_next(blocks->index, segment, &occupancy));
-    if (occupancy.segment == segment)
-        return 0;
-    return array_append(&blocks->doomed, sizeof segment, &segment);
-}
-
-/* A crash between a commit and its deletions leaves segments that the index has forgotten. */
-static int doom_strays(struct blocks *blocks, uint64_t end)
-{
-    struct array segments = {0};
-    int rc = objects_list_numbers(blocks->objects, blocks->layout.prefix, &segments);
-    const uint64_t *ids = segments.items;
-    for (size_t i = 0; !rc && i < segments.count && ids[i] < end; i++) {
-        rc = blocks_lock(blocks);
-        if (!rc)
-            rc = blocks_unlock(blocks, doom_if_unknown(blocks, ids[i]));
-    }
-    free(segments.items);
-    return rc;
-}
-
-int blocks_compact(struct blocks *blocks, cbt_progress_fn progress, void *user,
-                   cbt_storage_usage *usage)
-{
-    struct compaction compaction = {.blocks = blocks, .progress = progress, .user = user};
-    TRY(blocks_lock(blocks));
-    spool_seal(blocks->spool);
-    compaction.end = spool_end(blocks->spool).segment;
-    blocks_unlock(blocks, 0);
-    TRY(doom_strays(blocks, compaction.end));
-    TRY(reclaim_all(&compaction, PICK_DEAD));
-    TRY(reclaim_all(&compaction, PICK_ALL_WASTE));
-    TRY(blocks->objects->ops->settle(blocks->objects));
-    TRY(blocks_lock(blocks));
-    usage->stored_bytes += blocks->summary.stored_bytes;
-    usage->live_bytes += blocks->summary.live_bytes;
-    int rc = blocks_commit_locked(blocks);
-    TRY(blocks_unlock_changed(blocks, rc ? rc : index_shrink(blocks->index)));
-    return error_restore(&compaction.damage);
-}
-
-uint64_t blocks_stored_bytes(struct blocks *blocks)
-{
-    pthread_mutex_lock(&blocks->lock);
-    uint64_t bytes = blocks->summary.stored_bytes;
-    pthread_mutex_unlock(&blocks->lock);
-    return bytes;
 }

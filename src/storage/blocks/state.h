@@ -5,6 +5,7 @@
 #include "storage/blocks/blocks.h"
 #include "storage/blocks/records.h"
 #include "storage/spool/spool.h"
+#include "storage/util/trouble.h"
 
 #include <pthread.h>
 
@@ -18,6 +19,7 @@ struct blocks {
     /* One segment is reclaimed at a time. It is taken before `lock`. */
     pthread_mutex_t reclaim_lock;
     uint64_t reclaim_cursor;
+    bool strays; /* the pool may have a segment that the index has given up */
 
     /* Guards the rest, and orders appends. Hashing and reading of payloads happen outside it. */
     pthread_mutex_t lock;
@@ -29,6 +31,10 @@ struct blocks {
     /* Rises whenever a location that was looked up earlier may have stopped being right. */
     uint64_t epoch;
     uint64_t reverts;
+    struct array floors; /* see zeros.h */
+    /* The last look for lost segments, and when that is too old to repeat as the answer. */
+    struct saved_error survey;
+    uint64_t survey_expiry;
 
     /* A reader's way to catch up with the owner, called with the lock held. NULL for the owner. */
     int (*reload)(void *reader);
@@ -42,6 +48,7 @@ struct disk {
     struct blocks *blocks;
     struct volume_label label;
     cbt_device *template_device;
+    struct trouble trouble;
 
     pthread_mutex_t collect_lock; /* guards the rest, and is taken first */
     uint64_t collect_cursor;

@@ -1,7 +1,7 @@
 #include "storage/log/device.h"
 
-#include "storage/log/history.h"
 #include "storage/log/log.h"
+#include "storage/log/trim.h"
 
 #define RECORD_BYTES_MAX MIB
 
@@ -12,12 +12,13 @@ static int log_size(void *self, uint64_t *size)
 
 static int log_read(void *self, void *buffer, uint64_t length, uint64_t offset)
 {
-    return tlog_read(self, buffer, length, offset);
+    struct tlog *log = self;
+    return trouble_note(&log->trouble, READING, tlog_read(log, buffer, length, offset));
 }
 
 static int append(struct tlog *log, const struct tlog_record *record, const cbt_context *context)
 {
-    TRY(tlog_append(log, record, context));
+    TRY(trouble_note(&log->trouble, WRITING, tlog_append(log, record, context)));
     /* A write need not fail because old records cannot be dropped; collection reports that. */
     if (log->retention_due && atomic_exchange(&log->retention_due, false))
         tlog_apply_retention(log);
@@ -57,7 +58,8 @@ static int log_discard(void *self, uint64_t length, uint64_t offset, uint32_t fl
 
 static int log_flush(void *self)
 {
-    return tlog_flush(self);
+    struct tlog *log = self;
+    return trouble_note(&log->trouble, FLUSHING, tlog_flush(log));
 }
 
 static int log_resize(void *self, uint64_t size, const cbt_context *context)
@@ -78,7 +80,8 @@ static int log_find_data(void *self, uint64_t offset, cbt_extent *found)
 {
     struct tlog *log = self;
     TRY(drain_through(log, UINT64_MAX));
-    return log->below_ops.find_data(log->below_self, offset, found);
+    TRY(log->below_ops.find_data(log->below_self, offset, found));
+    return tlog_check_below(log);
 }
 
 static int log_find_template_data(void *self, uint64_t offset, cbt_extent *found)
@@ -190,6 +193,7 @@ int tlog_open(const struct tlog_config *config, bool create, cbt_device *below, 
     if (!self)
         return fail_memory();
     self->config = *config;
+    self->trouble = TROUBLE_INIT;
     self->below = cbt_device_retain(below);
     pthread_mutex_init(&self->drain_lock, NULL);
     pthread_mutex_init(&self->lock, NULL);

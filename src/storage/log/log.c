@@ -19,16 +19,16 @@ static uint64_t cost_of(const struct tlog_record *record)
     return MAX(sizeof(struct pending) + payload_length(record), RECORD_COST_MIN);
 }
 
-static const char *state_name(const struct tlog *log, char name[OBJECT_NAME_SIZE])
+static const char *state_name(const struct tlog_config *config, char name[OBJECT_NAME_SIZE])
 {
-    snprintf(name, OBJECT_NAME_SIZE, "%sstate", log->config.prefix);
+    snprintf(name, OBJECT_NAME_SIZE, "%sstate", config->prefix);
     return name;
 }
 
 int tlog_save(struct tlog *log, const struct tlog_state *state)
 {
     char name[OBJECT_NAME_SIZE];
-    TRY(objects_save(log->config.objects, state_name(log, name), &tlog_state_type, state));
+    TRY(objects_save(log->config.objects, state_name(&log->config, name), &tlog_state_type, state));
     log->saved = *state;
     return 0;
 }
@@ -95,13 +95,30 @@ static int drain_locked(struct tlog *log)
     return 0;
 }
 
+static int flush_below(struct tlog *log)
+{
+    int rc = cbt_device_flush(log->below);
+    if (rc && !(log->below_ops.flags & CBT_DEVICE_FLUSH_RETRY))
+        log->below_lost = true;
+    return rc;
+}
+
+int tlog_check_below(const struct tlog *log)
+{
+    if (!log->below_lost)
+        return 0;
+    return fail(CBT_E_IO,
+                "the disk behind the log failed a flush; the log has the writes, and repeats them "
+                "when the volume is reopened, as by a restart of its server");
+}
+
 static int settle_locked(struct tlog *log)
 {
     struct tlog_state state = log->saved;
     TRY(drain_locked(log));
     if (!position_before(state.applied.position, log->applied.position))
         return 0;
-    TRY(cbt_device_flush(log->below));
+    TRY(flush_below(log));
     state.applied = log->applied;
     state.size = log->size;
     TRY(tlog_save(log, &state));
@@ -213,7 +230,9 @@ static int append_locked(struct tlog *log, struct pending *pending)
     struct item item;
     size_t done;
     info->sequence = log->end.sequence + 1;
-    info->time_ns = now > log->end.time_ns ? now : log->end.time_ns;
+    info->clock_ns = now;
+    info->time_ns =
+        now > log->end.time_ns ? now : log->end.time_ns + (log->end.time_ns < INT64_MAX);
     info->commit_id = log->context.commit_id;
     tlog_record_encode(&pending->record, &item);
     TRY(spool_append(log->spool, &item, 1, &done));
@@ -268,7 +287,7 @@ static int resolve_size_locked(struct tlog *log)
         return 0;
     TRY(cbt_device_get_size(log->below, &size));
     if (size != log->size) {
-        TRY(cbt_device_flush(log->below));
+        TRY(flush_below(log));
         TRY(record_size_locked(log, size));
     }
     set_size_in_doubt(log, false);
@@ -331,14 +350,18 @@ static int resize_locked(struct tlog *log, uint64_t size, const cbt_context *con
     return resolve_size_locked(log);
 }
 
-int tlog_adopt_size(struct tlog *log, uint64_t commit_id)
+int tlog_attach(struct tlog *log, cbt_volume *volume, bool was_reset)
 {
+    cbt_volume_info info = {.struct_size = sizeof info};
     uint64_t barrier;
-    cbt_context context = cautious_context(log, commit_id, &barrier);
+    TRY(cbt_volume_get_info(volume, &info));
+    cbt_context context = cautious_context(log, info.commit_id, &barrier);
     pthread_mutex_lock(&log->drain_lock);
-    int rc = log->size_in_doubt ? enter_context_locked(log, &context) : 0;
+    log->volume = volume;
+    bool resized = log->size_in_doubt;
+    int rc = resized || was_reset ? enter_context_locked(log, &context) : 0;
     if (!rc)
-        rc = resolve_size_locked(log);
+        rc = was_reset && !resized ? record_size_locked(log, log->size) : resolve_size_locked(log);
     pthread_mutex_unlock(&log->drain_lock);
     return rc;
 }
@@ -377,7 +400,7 @@ int tlog_read(struct tlog *log, void *buffer, uint64_t length, uint64_t offset)
     for (; !rc && next; next = next == last ? NULL : next->next)
         overlay(&next->record, buffer, length, offset);
     pthread_rwlock_unlock(&log->retire_lock);
-    return rc;
+    return rc ? rc : tlog_check_below(log);
 }
 
 static int replay_item(void *user, const struct item *item)
@@ -393,15 +416,40 @@ static int replay_item(void *user, const struct item *item)
     return apply(log, &record);
 }
 
-static int load_state(struct tlog *log, bool create, uint64_t size)
+static int read_state(const struct tlog_config *config, struct tlog_state *state)
 {
     char name[OBJECT_NAME_SIZE];
-    struct tlog_mark start = {.position = SPOOL_START};
-    if (create)
-        return tlog_save(log, &(struct tlog_state){start, start, size});
-    int rc =
-        objects_load(log->config.objects, state_name(log, name), &tlog_state_type, &log->saved);
+    int rc = objects_load(config->objects, state_name(config, name), &tlog_state_type, state);
     return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_CORRUPT, "the log is lost") : rc;
+}
+
+int tlog_check_state(struct tlog *log)
+{
+    return read_state(&log->config, &(struct tlog_state){0});
+}
+
+/* A close ends the newest segment, and leaves the saved position at one that does not exist. */
+int tlog_needs_replay(const struct tlog_config *config, bool *needed)
+{
+    struct objects *objects = config->objects;
+    struct tlog_state state;
+    char name[OBJECT_NAME_SIZE], byte;
+    size_t length;
+    TRY(read_state(config, &state));
+    object_name(name, config->prefix, state.applied.position.segment);
+    int rc = objects_read(objects->staging, name, &byte, 1, &length);
+    if (rc == CBT_E_NOT_FOUND && objects_are_remote(objects))
+        rc = objects_read(objects, name, &byte, 1, &length);
+    *needed = !rc;
+    return rc == CBT_E_NOT_FOUND ? 0 : rc;
+}
+
+static int load_state(struct tlog *log, bool create, uint64_t size)
+{
+    struct tlog_mark start = {.position = SPOOL_START};
+    struct tlog_state first = {start, start, size};
+    first.trimmed.time_ns = first.trimmed.clock_ns = wall_ns();
+    return create ? tlog_save(log, &first) : read_state(&log->config, &log->saved);
 }
 
 int tlog_load(struct tlog *log, bool create)
@@ -416,7 +464,7 @@ int tlog_load(struct tlog *log, bool create)
     TRY(cbt_device_get_size(log->below, &size));
     TRY(load_state(log, create, size));
     log->applied = log->end = log->saved.applied;
-    log->trimmed_sequence = log->saved.trimmed.sequence;
+    log->trimmed = log->saved.trimmed;
     log->size = log->saved.size;
     TRY(assume_context(log, log->applied.commit_id));
     if (!create)

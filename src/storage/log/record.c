@@ -1,5 +1,21 @@
 #include "storage/log/record.h"
 
+#define LAG_BYTES 6
+#define LAG_DIGITS 42
+
+/* How far the clock was behind the record's time: a shift, then digits that are rounded up. */
+static void wire_lag(struct wire *wire, cbt_log_record *info)
+{
+    uint64_t lag = (uint64_t)info->time_ns - (uint64_t)info->clock_ns;
+    unsigned shift = 0;
+    while (units_for(lag, shift) >= BIT(LAG_DIGITS))
+        shift++;
+    uint64_t packed = (uint64_t)shift << LAG_DIGITS | units_for(lag, shift);
+    wire_number(wire, &packed, LAG_BYTES);
+    lag = (packed & (BIT(LAG_DIGITS) - 1)) << (packed >> LAG_DIGITS);
+    info->clock_ns = (int64_t)((uint64_t)info->time_ns - lag);
+}
+
 static void wire_record(struct wire *wire, struct tlog_record *record)
 {
     uint8_t type = (uint8_t)record->info.type, unmap = record->unmap;
@@ -13,6 +29,7 @@ static void wire_record(struct wire *wire, struct tlog_record *record)
     wire_u64(wire, &record->info.offset);
     wire_u64(wire, &record->info.length);
     wire_u32(wire, &record->crc);
+    wire_lag(wire, &record->info);
 }
 
 void tlog_record_encode(const struct tlog_record *record, struct item *item)
@@ -56,6 +73,8 @@ static void wire_mark(struct wire *wire, struct tlog_mark *mark)
     wire_u64(wire, &mark->sequence);
     wire_u64(wire, &mark->commit_id);
     wire_i64(wire, &mark->time_ns);
+    if (!wire->writing)
+        mark->clock_ns = mark->time_ns;
 }
 
 static void wire_state(struct wire *wire, void *value)
@@ -75,6 +94,6 @@ int tlog_mark_advance(struct tlog_mark *mark, const struct tlog_record *record, 
     if (info->sequence != mark->sequence + 1)
         return fail(CBT_E_CORRUPT, "the log has lost record %" PRIu64, mark->sequence + 1);
     at.slot++;
-    *mark = (struct tlog_mark){at, info->sequence, info->commit_id, info->time_ns};
+    *mark = (struct tlog_mark){at, info->sequence, info->commit_id, info->time_ns, info->clock_ns};
     return 0;
 }

@@ -19,13 +19,14 @@ bool tlog_item_is_intact(const struct item *item);
 /* A point in the log, and what is known of the records before it. */
 struct tlog_mark {
     struct position position;
-    uint64_t sequence; /* these three are the last record's, or 0 */
+    uint64_t sequence; /* these four are the last record's, or 0 */
     uint64_t commit_id;
     int64_t time_ns;
+    int64_t clock_ns; /* not stored */
 };
 
 struct tlog_state {
-    struct tlog_mark trimmed;
+    struct tlog_mark trimmed; /* its time is by the clock; before any trim, the log's creation */
     struct tlog_mark applied; /* flushed in the device below, too */
     uint64_t size;            /* of that device, as the records up to there have it */
 };

@@ -1,12 +1,19 @@
 #include "storage/log/restore.h"
 
-#include "storage/log/history.h"
+#include "storage/log/moment.h"
+
+#include <stdio.h>
 
 #define COPY_STEP MIB
+/* The last sequence number from before a restore in place that has not finished. */
+#define RESTORING_KEY "libcbt-storage.restoring"
+#define NUMBER_SIZE 24
 
 struct restore {
     struct tlog *log;
+    cbt_store *store;
     cbt_volume *volume;
+    const char *name;
     const cbt_log_restore_options *options;
     struct tlog_span span;   /* narrowed to the records to apply */
     uint64_t next_commit_id; /* that of the first record that must not show */
@@ -19,9 +26,7 @@ struct restore {
 static int stop_after_goal(void *user, const struct tlog_record *record, bool *stop)
 {
     struct restore *restore = user;
-    const cbt_log_restore_options *options = restore->options;
-    *stop = options->flags & CBT_RESTORE_BY_TIME ? record->info.time_ns > options->time_ns
-                                                 : record->info.sequence > options->sequence;
+    *stop = record->info.sequence > restore->options->sequence;
     if (*stop)
         restore->next_commit_id = record->info.commit_id;
     return 0;
@@ -31,12 +36,10 @@ static int find_goal(struct restore *restore)
 {
     const cbt_log_restore_options *options = restore->options;
     struct tlog_mark goal = restore->span.from, end = restore->span.to;
-    if (options->flags & CBT_RESTORE_BY_TIME) {
-        if (goal.sequence && options->time_ns < goal.time_ns)
-            return fail(CBT_E_RANGE, "the log has been trimmed past that time");
-        if (options->time_ns > wall_ns() && options->time_ns > end.time_ns)
-            return fail(CBT_E_RANGE, "that time is yet to come");
-    } else if (options->sequence < goal.sequence || options->sequence > end.sequence) {
+    if (options->flags & CBT_RESTORE_BY_TIME)
+        return tlog_find_moment(restore->log, options->time_ns, &restore->span,
+                                &restore->next_commit_id);
+    if (options->sequence < goal.sequence || options->sequence > end.sequence) {
         return fail(CBT_E_RANGE,
                     "the log can restore to sequence numbers %" PRIu64 " to %" PRIu64
                     ", not %" PRIu64,
@@ -47,14 +50,11 @@ static int find_goal(struct restore *restore)
     return 0;
 }
 
-/* It must hold every trimmed record, and none that comes after the goal. */
+/* It must hold no record that comes after the goal. */
 static int consider(void *user, const cbt_checkpoint_info *info)
 {
     struct restore *restore = user;
-    bool whole = info->type == CBT_CHECKPOINT_NORMAL && info->flags & CBT_CHECKPOINT_HAS_DATA &&
-                 !(info->flags & CBT_CHECKPOINT_PARTIAL);
-    if (whole && info->commit_id >= restore->span.from.commit_id &&
-        info->commit_id < restore->next_commit_id)
+    if (tlog_is_base(info, &restore->span.from) && info->commit_id < restore->next_commit_id)
         memcpy(&restore->base, info, MIN(info->struct_size, sizeof *info));
     return 0;
 }
@@ -169,12 +169,31 @@ static int redo(void *user, const struct tlog_record *record, bool *stop)
                   : cbt_write(restore->volume, record->payload, info->length, info->offset, 0);
 }
 
-static int go_on(void *user, const struct tlog_record *record, bool *stop)
+/* A trim past that point shows that the operator has moved on. */
+static int check_finished(struct tlog *log, cbt_store *store, const char *name)
 {
-    (void)user;
-    (void)record;
-    *stop = false;
-    return 0;
+    char text[NUMBER_SIZE] = {0};
+    size_t length;
+    int rc = cbt_attribute_get(store, name, RESTORING_KEY, text, sizeof text - 1, &length);
+    if (rc)
+        return rc == CBT_E_NOT_FOUND ? 0 : rc;
+    uint64_t before = strtoull(text, NULL, 10);
+    if (before < tlog_get_span(log).from.sequence)
+        return 0;
+    return fail(CBT_E_UNFINISHED,
+                "a restore has rewritten only part of it: run that again, or undo it with a "
+                "restore to sequence number %" PRIu64,
+                before);
+}
+
+static int note_begun(const struct restore *restore)
+{
+    char text[NUMBER_SIZE];
+    int rc = check_finished(restore->log, restore->store, restore->name);
+    if (rc)
+        return rc == CBT_E_UNFINISHED ? 0 : rc;
+    snprintf(text, sizeof text, "%" PRIu64, tlog_get_span(restore->log).to.sequence);
+    return cbt_attribute_set(restore->store, restore->name, RESTORING_KEY, text, strlen(text));
 }
 
 static int run(struct restore *restore)
@@ -186,24 +205,41 @@ static int run(struct restore *restore)
     TRY(tlog_scan(restore->log, &span->from, &span->to, 0, stop_after_base, restore));
     restore->total = restore->base.volume_size + span->to.sequence - span->from.sequence;
     /* Damage to the log must show before the live disk is given up. */
-    struct tlog_mark trial = span->from;
-    if (!target)
-        TRY(tlog_scan(restore->log, &trial, &span->to, SCAN_PAYLOADS, go_on, NULL));
+    if (!target) {
+        TRY(tlog_check_records(restore->log, *span));
+        TRY(note_begun(restore));
+    }
     TRY(target ? copy_base(restore) : roll_back(restore));
     TRY(report(restore, restore->base.volume_size));
     TRY(tlog_scan(restore->log, &span->from, &span->to, SCAN_PAYLOADS, redo, restore));
-    return target ? cbt_device_flush(target) : cbt_flush(restore->volume);
+    if (target)
+        return cbt_device_flush(target);
+    TRY(cbt_flush(restore->volume));
+    return cbt_attribute_set(restore->store, restore->name, RESTORING_KEY, NULL, 0);
 }
 
-int tlog_restore(struct tlog *log, cbt_volume *volume, const cbt_log_restore_options *options)
+int tlog_restore(struct tlog *log, cbt_store *store, const cbt_log_restore_options *options)
 {
-    struct restore restore = {.log = log, .volume = volume, .options = options};
     cbt_volume_info info = {.struct_size = sizeof info};
+    struct restore restore = {
+        .log = log, .store = store, .volume = log->volume, .name = info.name, .options = options};
     /* A checkpoint made from here on may hold records that the span does not. */
-    TRY(cbt_volume_get_info(volume, &info));
+    TRY(cbt_volume_get_info(log->volume, &info));
     restore.next_commit_id = info.commit_id;
     TRY(tlog_pin(log, &restore.span));
     int rc = run(&restore);
     tlog_unpin(log);
     return rc;
+}
+
+int tlog_check_restorable(struct tlog *log, cbt_store *store, const char *name)
+{
+    struct restore restore = {.span = tlog_get_span(log), .next_commit_id = UINT64_MAX};
+    TRY(check_finished(log, store, name));
+    TRY(cbt_checkpoint_list(log->volume, consider, &restore));
+    if (*restore.base.id || !restore.span.to.sequence)
+        return 0;
+    return fail(
+        CBT_E_NO_DATA,
+        "its log can restore nothing, as it has no checkpoint with data to start from: take one");
 }

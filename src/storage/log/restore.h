@@ -4,6 +4,8 @@
 
 #include "storage/log/state.h"
 
-int tlog_restore(struct tlog *log, cbt_volume *volume, const cbt_log_restore_options *options);
+int tlog_restore(struct tlog *log, cbt_store *store, const cbt_log_restore_options *options);
+/* Errors: CBT_E_UNFINISHED (one in place was cut short), CBT_E_NO_DATA. */
+int tlog_check_restorable(struct tlog *log, cbt_store *store, const char *name);
 
 #endif

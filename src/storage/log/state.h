@@ -4,6 +4,7 @@
 
 #include "storage/log/record.h"
 #include "storage/spool/spool.h"
+#include "storage/util/trouble.h"
 
 #include <pthread.h>
 
@@ -33,6 +34,11 @@ struct tlog {
     cbt_device_ops below_ops;
     void *below_self;
 
+    cbt_volume *volume; /* from tlog_attach() on */
+    struct trouble trouble;
+    /* The device below failed a flush for good, so it may have dropped records that it was given.
+     */
+    atomic_bool below_lost;
     atomic_bool retention_due; /* enough has been logged since it was last applied */
 
     /* Held to apply records, to settle and to trim. It guards these three. */
@@ -54,7 +60,7 @@ struct tlog {
     struct tlog_mark end;
     struct tlog_mark applied; /* changed under drain_lock too, as is the context */
     uint64_t durable_sequence;
-    uint64_t trimmed_sequence;
+    struct tlog_mark trimmed; /* as saved, for those who must not wait for drain_lock */
     /* All records since the last settle have this context. It owns its barriers. */
     cbt_context context;
 };

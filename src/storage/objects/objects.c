@@ -16,6 +16,11 @@ static int open_folder(const char *directory, const char *name, bool create,
     return embedded_open(path, objects);
 }
 
+int objects_add_staging(struct objects *objects, const char *directory)
+{
+    return open_folder(directory, "staging", true, &objects->staging);
+}
+
 int objects_open(const struct place *place, const char *directory, struct objects **objects)
 {
     if (!*place->pool) {
@@ -25,7 +30,7 @@ int objects_open(const struct place *place, const char *directory, struct object
                            objects);
     }
     TRY(rados_objects_open(place, objects));
-    int rc = directory ? open_folder(directory, "staging", true, &(*objects)->staging) : 0;
+    int rc = directory ? objects_add_staging(*objects, directory) : 0;
     if (rc) {
         objects_close(*objects);
         *objects = NULL;

@@ -56,6 +56,8 @@ struct objects {
 
 /* For the owner, whose local files are in `directory`; or with NULL, for reading alone. */
 int objects_open(const struct place *place, const char *directory, struct objects **objects);
+/* Makes a reader of a RADOS pool its owner. */
+int objects_add_staging(struct objects *objects, const char *directory);
 /* NULL is ignored. */
 void objects_close(struct objects *objects);
 

@@ -109,7 +109,10 @@ static int judge_all(struct recovery *recovery, const struct array *segments)
                 recovery->name, recovery->end.slot);
 }
 
-/* Writes all of it again, as pages that a failed sync left behind look clean. */
+/*
+ * Writes all of it again, as pages that a failed sync left behind look clean. They are dropped
+ * first, since ext4 would never save what is written over them.
+ */
 static int upload_survivors(struct recovery *recovery, const struct verdict *verdict)
 {
     struct objects *objects = recovery->config->objects;
@@ -118,6 +121,8 @@ static int upload_survivors(struct recovery *recovery, const struct verdict *ver
     memset(recovery->bytes + used, 0, recovery->table_size - used);
     struct upload upload = {.name = recovery->name, .parts = {{0, recovery->length}}};
     TRY(objects_stage(objects, recovery->name, &upload.fd));
+    if (!objects_are_remote(objects))
+        drop_cache(upload.fd);
     int rc = st_write(upload.fd, recovery->name, recovery->bytes, recovery->length, 0);
     if (!rc)
         rc = objects->ops->begin_upload(objects, &upload);

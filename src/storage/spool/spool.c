@@ -83,12 +83,14 @@ static int poison(struct spool *spool, int code)
     return code;
 }
 
-static int check_health(struct spool *spool)
+int spool_check(struct spool *spool)
 {
     pthread_mutex_lock(&spool->lock);
     int rc = error_restore(&spool->failure);
     pthread_mutex_unlock(&spool->lock);
-    return rc ? fail_within(rc, "nothing can be written until the pool's volumes are reopened") : 0;
+    return rc ? fail_within(rc, "nothing can be written until all the pool's volumes are reopened, "
+                                "as by a restart of their server")
+              : 0;
 }
 
 struct position spool_end(struct spool *spool)
@@ -181,7 +183,7 @@ int spool_sync(struct spool *spool)
 {
     struct position wanted = spool_end(spool);
     pthread_mutex_lock(&spool->upload_lock);
-    int rc = check_health(spool);
+    int rc = spool_check(spool);
     if (!rc && position_before(spool->durable, wanted))
         rc = upload_all(spool);
     pthread_mutex_unlock(&spool->upload_lock);
@@ -224,7 +226,7 @@ static int start_segment(struct spool *spool)
     size_t depth = spool->config.depth;
     bool several = spool->queued > depth && !objects_are_remote(spool->config.objects);
     while (spool->queued > (several ? depth / 4 : depth)) {
-        TRY(check_health(spool));
+        TRY(spool_check(spool));
         TRY(begin_upload(spool, spool->queue[0]));
         TRY(end_upload(spool, spool->queue[0]));
         retire_oldest(spool);
@@ -302,7 +304,7 @@ static int append_to_head(struct spool *spool, struct item *items, size_t count,
 int spool_append(struct spool *spool, struct item *items, size_t count, size_t *done)
 {
     *done = 0;
-    TRY(check_health(spool));
+    TRY(spool_check(spool));
     while (*done < count) {
         if (items[*done].length > spool->config.object_size)
             return fail(CBT_E_LIMIT, "%u bytes do not fit in an object", items[*done].length);
@@ -414,6 +416,8 @@ static int scan_segment(struct scan *scan, struct position at, uint32_t end)
             item.payload = bytes + item.offset;
             sound = item.offset + item.length <= scan->read.done &&
                     scan->spool->config.is_intact(&item);
+            item.payload = sound ? item.payload : NULL;
+            sound = sound || scan->flags & SCAN_SALVAGE;
         }
         if (sound)
             TRY(scan->visit(scan->user, &item));

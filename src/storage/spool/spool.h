@@ -39,6 +39,8 @@ int spool_append(struct spool *spool, struct item *items, size_t count, size_t *
 void spool_seal(struct spool *spool);
 /* Concurrent callers share one round of uploads. A failure that may have lost data is final. */
 int spool_sync(struct spool *spool);
+/* Gives such a final failure. */
+int spool_check(struct spool *spool);
 struct position spool_end(struct spool *spool);
 
 struct spool_read {
@@ -53,6 +55,7 @@ int spool_read(struct spool *spool, const struct spool_read *reads, size_t count
 
 #define SCAN_PAYLOADS 0x1U /* load them too */
 #define SCAN_LENIENT 0x2U  /* skip what is damaged, which is otherwise CBT_E_CORRUPT */
+#define SCAN_SALVAGE 0x4U  /* give an item whose payload alone is damaged, without it */
 
 typedef int (*spool_item_fn)(void *user, const struct item *item);
 

@@ -51,3 +51,9 @@ void st_sort_numbers(struct array *list)
             numbers[kept++] = numbers[i];
     list->count = kept;
 }
+
+bool st_has_number(const struct array *sorted, uint64_t number)
+{
+    return sorted->count &&
+           bsearch(&number, sorted->items, sorted->count, sizeof number, compare_numbers);
+}

@@ -25,6 +25,7 @@ int st_copy_path(char to[ST_TEXT_SIZE], const char *path, const char *what);
 
 /* Sorts a list of uint64_t and drops repeats. */
 void st_sort_numbers(struct array *list);
+bool st_has_number(const struct array *sorted, uint64_t number);
 
 static inline bool st_power_of_two_in(uint64_t value, uint64_t low, uint64_t high)
 {
