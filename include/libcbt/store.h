@@ -97,7 +97,7 @@ CBT_API int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats);
 
 /*
  * A descriptor of the store's directory, and the runtime directory in use. Both are the store's
- * and last until it closes: do not close or lock the descriptor. Never waits.
+ * and last until it closes: do not close or flock() the descriptor. Never waits.
  */
 CBT_API int cbt_store_get_directories(cbt_store *store, int *directory, const char **runtime_dir);
 

@@ -1,14 +1,17 @@
 #include "help.h"
 
+#include "listen.h"
 #include "making.h"
 
 enum { PAGE_WIDTH = 80 };
 
-static const struct command_group own_groups[] = {{"Stores", making_commands}, {0}};
+static const struct command_group own_groups[] = {
+    {"Stores", making_commands}, {NULL, listen_commands}, {0}};
 
 const struct command_group *help_group(size_t index)
 {
-    return index ? &command_groups[index - 1] : own_groups;
+    size_t own = COUNT_OF(own_groups) - 1;
+    return index < own ? &own_groups[index] : &command_groups[index - own];
 }
 
 const struct command *help_find(const char *name)

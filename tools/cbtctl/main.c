@@ -11,9 +11,9 @@
 #include "help.h"
 #include "making.h"
 #include "peer.h"
+#include "waiting.h"
 
 #include <fcntl.h>
-#include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -21,9 +21,6 @@
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
-
-/* An owner that does not listen is usually a short command, or a server starting or stopping. */
-enum { BUSY_WAIT_MS = 30000, BUSY_NOTICE_MS = 2000, BUSY_STEP_MS = 10 };
 
 static int cancel_fd = -1;
 
@@ -108,9 +105,7 @@ static void hang_up(struct job *job)
 
 static int run_on_idle_store(struct job *job, int *status)
 {
-    int rc = owner_open(job->store_path, say, &job->host);
-    if (rc == CBT_E_NOT_FOUND)
-        return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
+    int rc = owner_open(job->store_path, owner_log, &job->host);
     if (rc)
         return rc == CBT_E_BUSY ? CBT_E_AGAIN : rc;
     struct control *control = NULL;
@@ -127,25 +122,14 @@ static int run_on_idle_store(struct job *job, int *status)
 
 static int run_wherever_store_is(struct job *job, int argc, char **argv, int *status)
 {
-    int64_t start = monotonic_ms();
-    for (bool told = false;; poll(NULL, 0, BUSY_STEP_MS)) {
+    struct waiting waiting = {0};
+    for (;;) {
         int rc = control_call(job, argc, argv, status);
         if (rc == CBT_E_AGAIN)
             rc = run_on_idle_store(job, status);
         if (rc != CBT_E_AGAIN)
             return rc;
-        int64_t waited = monotonic_ms() - start;
-        if (waited > BUSY_WAIT_MS)
-            return fail(CBT_E_BUSY,
-                        "store %s is open in a program that takes no commands: stop that first",
-                        job->store_path);
-        if (waited > BUSY_NOTICE_MS && !told) {
-            say("waiting for another program to close the store");
-            told = true;
-        }
-        rc = job_check_cancelled(job);
-        if (rc)
-            return rc;
+        TRY(waiting_pause(&waiting, job));
     }
 }
 

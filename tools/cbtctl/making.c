@@ -48,11 +48,6 @@ bool signal_is_crash(int number)
            number == SIGILL || number == SIGTRAP;
 }
 
-static void ignore_message(const char *message)
-{
-    (void)message;
-}
-
 /* The child's exit status. A full file system also keeps a store from opening, and is no damage. */
 enum verdict { SOUND, UNCHECKED, IN_USE, DAMAGED };
 
@@ -62,7 +57,7 @@ static int examine(struct job *job)
     struct saved_error failure = {0};
     cbt_verify_options options = {
         .struct_size = sizeof options, .progress = job_progress, .user = job};
-    TRY(owner_open(job->store_path, ignore_message, &host));
+    TRY(owner_open(job->store_path, NULL, &host));
     error_note(&failure, cbt_store_verify(host_store(host), &options));
     error_note(&failure, host_close(host));
     return error_restore(&failure);

@@ -57,7 +57,15 @@ int owner_open(const char *store, host_log_fn log, struct host **host)
     if (!getrlimit(RLIMIT_NOFILE, &limit))
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
     TRY(owner_become(store));
-    return host_open(store, log, host);
+    int rc = host_open(store, log, host);
+    return rc == CBT_E_NOT_FOUND ? fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message())
+                                 : rc;
+}
+
+void owner_log(void *unused, const char *message)
+{
+    (void)unused;
+    fprintf(stderr, "cbtctl: %s\n", message);
 }
 
 int owner_leave(void)

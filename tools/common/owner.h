@@ -13,6 +13,9 @@ int owner_become(const char *store);
 /* Does that, allows the process all the descriptors that it may have, and opens the store. */
 int owner_open(const char *store, host_log_fn log, struct host **host);
 
+/* A host_log_fn for cbtctl. */
+void owner_log(void *unused, const char *message);
+
 /* Takes back the real user and group. */
 int owner_leave(void);
 

@@ -86,10 +86,10 @@ static int open_diff(struct export *export)
 static int open_named(struct host *host, struct export *export)
 {
     struct export_name *name = &export->name;
-    export->use = *name->high ? USE_DISK : USE_LIVE;
+    enum use use = *name->high ? USE_DISK : USE_LIVE;
     export->writable = !name->diff && (name->view || !*name->high);
     TRY(choose_volume(host, name->volume));
-    TRY(volume_acquire(host, name->volume, export->use, &export->volume));
+    TRY(volume_acquire(host, name->volume, use, NO_CLIENT, &export->volume));
     export->handle = volume_handle(export->volume);
     int rc = *name->high ? open_checkpoint(export) : open_live(export);
     return !rc && name->diff ? open_diff(export) : rc;
@@ -125,7 +125,7 @@ void export_close(struct export *export)
     *link = export->next;
     pthread_mutex_unlock(&all_lock);
     cbt_device_close(export->view);
-    volume_release(export->volume, export->use);
+    volume_release(export->volume);
     pthread_mutex_destroy(&export->lock);
     free(export);
 }
@@ -169,13 +169,13 @@ static int list_volume(void *user, const cbt_volume_info *info)
     struct volume *volume;
     /* Clients such as nbdinfo open all that is listed, and give up at the first failure. */
     if (!volume_is_at_hand(listing->host, info->name) ||
-        volume_acquire(listing->host, info->name, USE_DISK, &volume))
+        volume_acquire(listing->host, info->name, USE_DISK, NO_CLIENT, &volume))
         return 0;
     listing->volume = info->name;
     int rc = info->unfinished ? 0 : add_export(listing, NULL, "live volume");
     if (!rc)
         rc = cbt_checkpoint_list(volume_handle(volume), list_checkpoint, listing);
-    volume_release(volume, USE_DISK);
+    volume_release(volume);
     return rc;
 }
 

@@ -25,7 +25,6 @@ struct export
     bool writable;
     uint64_t size;
     struct volume *volume;
-    enum use use;
     uint64_t low_commit_id, high_commit_id; /* an id can come to mean another moment */
     struct export_name name;
     pthread_mutex_t lock;

@@ -28,8 +28,9 @@ static struct opener *opener;
 static uint32_t recovery;
 static bool close_failed;
 
-static void log_message(const char *message)
+static void log_message(void *unused, const char *message)
 {
+    (void)unused;
     char *escaped = text_escape(message);
     nbdkit_error("%s", escaped ? escaped : "out of memory");
     free(escaped);
@@ -40,7 +41,7 @@ static int finish(int rc)
 {
     if (!rc)
         return 0;
-    log_message(cbt_error_message());
+    log_message(NULL, cbt_error_message());
     /* ENOTSUP from zeroing would start nbdkit's own fallback, which is faulty in 1.32. */
     int error = cbt_error_to_errno(rc);
     bool is_meaningful = error == ENOSPC || error == EROFS || error == ENOMEM || rc == CBT_E_RANGE;
@@ -82,8 +83,6 @@ static int open_host(bool trial)
             return fail(CBT_E_CANCELLED, "stopped while waiting for store %s", store_path);
     if (rc == CBT_E_BUSY)
         return fail(rc, "%s; stop the other server, or wait for cbtctl", cbt_error_message());
-    if (rc == CBT_E_NOT_FOUND)
-        return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
     if (rc == CBT_E_CORRUPT)
         return fail(rc, "%s; see 'cbtctl help rebuild'", cbt_error_message());
     return rc;

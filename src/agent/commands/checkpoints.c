@@ -36,7 +36,7 @@ static int create(struct job *job, const cbt_checkpoint_options *options)
 {
     if (job->volume)
         return cbt_checkpoint_create(job->handle, job->operands[1], options);
-    struct volume_set set = {.host = job->host, .use = USE_DISK};
+    struct volume_set set = job_volume_set(job, USE_DISK);
     int rc = volume_set_add_realm(&set, job_realm(job));
     if (!rc)
         rc = cbt_realm_checkpoint_create(job->store, job_realm(job), job->operands[1], options);
@@ -104,12 +104,13 @@ static int add_if_covered(void *user, const cbt_volume_info *info)
     struct volume *volume = NULL;
     if (!info->checkpoints)
         return 0;
-    int rc = volume_acquire(coverage->set.host, info->name, USE_RECORDS, &volume);
+    int rc =
+        volume_acquire(coverage->set.host, info->name, USE_RECORDS, coverage->set.client, &volume);
     cbt_checkpoint_info its = {.struct_size = sizeof its};
     if (!rc && !cbt_checkpoint_get_info(volume_handle(volume), coverage->id, &its) &&
         (its.flags & CBT_CHECKPOINT_IN_REALM) && its.commit_id == coverage->commit_id)
         rc = volume_set_add(&coverage->set, info->name);
-    volume_release(volume, USE_RECORDS);
+    volume_release(volume);
     return rc;
 }
 
@@ -119,8 +120,7 @@ static int run_rollback(struct job *job)
         .struct_size = sizeof options, .progress = job_progress, .user = job};
     if (job->volume)
         return cbt_checkpoint_rollback(job->handle, job->operands[1], &options);
-    struct coverage coverage = {.id = job->operands[1],
-                                .set = {.host = job->host, .use = USE_REWRITE}};
+    struct coverage coverage = {.id = job->operands[1], .set = job_volume_set(job, USE_REWRITE)};
     cbt_checkpoint_info info;
     int rc = find_named(job, &info);
     coverage.commit_id = info.commit_id;

@@ -60,6 +60,8 @@ int describe_volume(struct job *job, json_t *row, const cbt_volume_info *info)
     char export[EXPORT_NAME_SIZE];
     cbt_storage_info disk;
     TRY(disk_describe(job->host, info->name, &disk));
+    char *lender;
+    TRY(disk_lender(job->host, info->name, &lender));
     put_text(row, "name", info->name);
     put_text(row, "export", export_name_format(info->name, NULL, export));
     put_number(row, "size", info->size);
@@ -77,6 +79,13 @@ int describe_volume(struct job *job, json_t *row, const cbt_volume_info *info)
              *disk.template_id ? export_name_format(disk.template_volume, disk.template_id, export)
                                : NULL);
     put_bool(row, "tlog", disk.flags & CBT_STORAGE_LOG);
+    put_text(row, "registered_by", lender);
+    free(lender);
+    put_number_or_null(row, "power_loss_limit", info->power_loss_limit, info->power_loss_limit);
+    put_number(row, "power_loss_allowance", info->power_loss_allowance);
+    put_number(row, "power_loss_bytes", info->intent_bytes);
+    put_bool(row, "power_loss_widened", info->flags & CBT_VOLUME_WIDENED);
+    put_number(row, "intent_waits", info->intent_waits);
     return 0;
 }
 

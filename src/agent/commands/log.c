@@ -83,10 +83,10 @@ static int run_restore(struct job *job)
     if (job_option(job, "output"))
         return write_new_image(job, job_option(job, "output"), restore, NULL);
     struct volume *alone = NULL;
-    int rc = volume_acquire(job->host, job->operands[0], USE_REWRITE, &alone);
+    int rc = job_acquire(job, job->operands[0], USE_REWRITE, &alone);
     if (!rc)
         rc = restore(job, NULL, NULL);
-    volume_release(alone, USE_REWRITE);
+    volume_release(alone);
     return rc;
 }
 

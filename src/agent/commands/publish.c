@@ -28,12 +28,12 @@ static int check_publish(const struct job *job)
 }
 
 /* It needs no disk, so a name can be given before the volume's host has started. */
-static int find_ends(struct host *host, const struct published *entry, struct ends *ends)
+static int find_ends(struct job *job, const struct published *entry, struct ends *ends)
 {
     struct volume *volume;
-    TRY(volume_acquire(host, entry->target.volume, USE_RECORDS, &volume));
+    TRY(job_acquire(job, entry->target.volume, USE_RECORDS, &volume));
     int rc = ends_find(volume_handle(volume), entry, ends);
-    volume_release(volume, USE_RECORDS);
+    volume_release(volume);
     return rc;
 }
 
@@ -44,7 +44,7 @@ static int run_publish(struct job *job)
     name_copy(entry.name, job->operands[0]);
     name_copy(entry.bitmap, job_option(job, "bitmap") ? job_option(job, "bitmap") : "");
     TRY(export_name_parse(job->operands[1], &entry.target));
-    TRY(find_ends(job->host, &entry, &ends));
+    TRY(find_ends(job, &entry, &ends));
     entry.low_guid = ends.low.guid;
     entry.high_guid = ends.high.guid;
     return published_set(job->store, &entry);
@@ -59,7 +59,7 @@ static int run_unpublish(struct job *job)
 }
 
 struct rows {
-    struct host *host;
+    struct job *job;
     json_t *array;
 };
 
@@ -75,14 +75,14 @@ static int add_row(void *user, const struct published *entry)
     put_text(row, "to", target->high);
     put_text(row, "bitmap", *entry->bitmap ? entry->bitmap : *target->low ? target->low : NULL);
     put_bool(row, "trim", entry->trim);
-    put_text(row, "problem", find_ends(rows->host, entry, &ends) ? cbt_error_message() : NULL);
+    put_text(row, "problem", find_ends(rows->job, entry, &ends) ? cbt_error_message() : NULL);
     return 0;
 }
 
 static int run_published(struct job *job)
 {
     json_t *report = json_object();
-    struct rows rows = {job->host, put(report, "published", json_array())};
+    struct rows rows = {job, put(report, "published", json_array())};
     int rc = published_list(job->store, add_row, &rows);
     const struct column *columns = COLUMNS(
         TEXT_COLUMN("NAME", "name"), TEXT_COLUMN("VOLUME", "volume"), TEXT_COLUMN("FROM", "from"),

@@ -146,7 +146,7 @@ static int run_replicate(struct job *job)
     json_t *report = json_object();
     struct session session = {.job = job,
                               .rows = put(report, "steps", json_array()),
-                              .set = {.host = job->host, .use = USE_DISK}};
+                              .set = job_volume_set(job, USE_DISK)};
     int rc = link_open(job, FD_FROM_PEER, FD_TO_PEER, &session.link);
     if (!rc)
         rc = job_realm(job) ? volume_set_add_realm(&session.set, job_realm(job))
@@ -244,7 +244,7 @@ static bool knows_job(cbt_volume *volume, const char *name)
 
 static int run_forget_job(struct job *job)
 {
-    struct session session = {.job = job, .set = {.host = job->host, .use = USE_RECORDS}};
+    struct session session = {.job = job, .set = job_volume_set(job, USE_RECORDS)};
     int rc = job_realm(job) ? volume_set_add_realm(&session.set, job_realm(job))
                             : volume_set_add(&session.set, job->operands[0]);
     if (!rc)

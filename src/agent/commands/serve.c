@@ -82,7 +82,7 @@ static int open_receiver(void *user, const cbt_volume_info *source, cbt_volume *
     struct link *link = user;
     struct volume *volume;
     TRY(add_if_missing(link->job, source));
-    TRY(volume_acquire(link->job->host, source->name, USE_REWRITE, &volume));
+    TRY(job_acquire(link->job, source->name, USE_REWRITE, &volume));
     *handle = volume_handle(volume);
     link_occupy(link, *handle, &source->guid);
     return 0;
@@ -98,7 +98,7 @@ static void close_receiver(void *user, cbt_volume *handle)
 {
     struct link *link = user;
     link_vacate(link);
-    volume_release_handle(link->job->host, handle, USE_REWRITE);
+    volume_release_handle(link->job->host, handle, USE_REWRITE, link->job->cancel);
 }
 
 static int run_serve(struct job *job)
@@ -124,7 +124,7 @@ const struct command serve_commands[] = {
                 "their own. A volume that is missing is added, on a sparse file in STORE/images.",
      .options = OPTIONS({"existing", NULL, "Refuse a volume that has not been added."},
                         {"timeout", "SECONDS", "Fail if the sender is silent for this long."}),
-     .flags = RUNS_LONG | FREES_SPACE,
+     .flags = RUNS_LONG | FREES_SPACE | READS_INPUT,
      .run = run_serve},
     {0},
 };

@@ -126,7 +126,7 @@ static int visit_volume(void *user, const cbt_volume_info *info)
     struct job *job = status->job;
     if (job->volume && strcmp(info->name, volume_name(job->volume)))
         return 0;
-    if (volume_acquire(job->host, info->name, USE_RECORDS, &status->volume)) {
+    if (job_acquire(job, info->name, USE_RECORDS, &status->volume)) {
         add_problem(status, info->name, cbt_error_message());
         return 0;
     }
@@ -140,7 +140,7 @@ static int visit_volume(void *user, const cbt_volume_info *info)
         rc = cbt_history_list(volume_handle(status->volume), visit_history, status);
     if (!rc)
         describe_next_backup(status, row, info);
-    volume_release(status->volume, USE_RECORDS);
+    volume_release(status->volume);
     return rc ? rc : job_check_cancelled(job);
 }
 
@@ -173,9 +173,15 @@ static int describe_store(struct status *status, json_t *report)
                                 "store's file system, then restart the server"},
         {CBT_STATS_METADATA_FAILED,
          "metadata cannot be written: check the store's file system, then restart the server"},
+        {CBT_STATS_NO_SPACE, "the store's file system has no space left: free some, for example "
+                             "with 'cbtctl drop-data' on checkpoints that pin the pool"},
+        {CBT_STATS_COMMIT_FAILED,
+         "the last write of metadata failed: check the store's file system"},
     };
     struct job *job = status->job;
     cbt_store_stats stats = {.struct_size = sizeof stats};
+    cbt_pool_stats pool = {.struct_size = sizeof pool};
+    TRY(cbt_pool_get_stats(job->store, &pool)); /* it looks at the file system afresh */
     int rc = cbt_store_get_stats(job->store, &stats);
     for (size_t i = 0; i < COUNT_OF(warnings); i++)
         if (stats.flags & warnings[i].flag)
@@ -204,10 +210,16 @@ static int run_status(struct job *job)
         TEXT_COLUMN("Store", "store"), TEXT_COLUMN("Served", "served"),
         TEXT_COLUMN("Recovery", "recovery"), SIZE_COLUMN("Metadata", "metadata_bytes"),
         SIZE_COLUMN("Pool in use", "pool_used_bytes"), SIZE_COLUMN("Pool free", "pool_free_bytes"));
-    const struct column *volumes = COLUMNS(
-        TEXT_COLUMN("VOLUME", "name"), TEXT_COLUMN("STATE", "state"), SIZE_COLUMN("SIZE", "size"),
-        SIZE_COLUMN("NEXT BACKUP", "next_backup_bytes"), TEXT_COLUMN("EXACT", "exact"),
-        TEXT_COLUMN("SINCE", "since"), TEXT_COLUMN("CLIENTS", "clients"));
+    const struct column *volumes =
+        COLUMNS(TEXT_COLUMN("VOLUME", "name"), TEXT_COLUMN("STATE", "state"),
+                SIZE_COLUMN("SIZE", "size"), SIZE_COLUMN("NEXT BACKUP", "next_backup_bytes"),
+                TEXT_COLUMN("EXACT", "exact"), TEXT_COLUMN("SINCE", "since"),
+                TEXT_COLUMN("CLIENTS", "clients"), TEXT_COLUMN("REGISTERED BY", "registered_by"));
+    const struct column *power_loss = COLUMNS(
+        TEXT_COLUMN("VOLUME", "name"), SIZE_COLUMN("POWER LOSS WOULD ADD", "power_loss_bytes"),
+        SIZE_COLUMN("ALLOWANCE", "power_loss_allowance"), SIZE_COLUMN("LIMIT", "power_loss_limit"),
+        TEXT_COLUMN("WIDENED", "power_loss_widened"),
+        TEXT_COLUMN("WRITES THAT WAITED", "intent_waits"));
     const struct column *pins =
         COLUMNS(TEXT_COLUMN("VOLUME", "volume"), TEXT_COLUMN("CHECKPOINT", "checkpoint"),
                 SIZE_COLUMN("PINNED", "pinned_bytes"), SIZE_COLUMN("ALONE", "exclusive_bytes"),
@@ -216,7 +228,8 @@ static int run_status(struct job *job)
         COLUMNS(TEXT_COLUMN("VOLUME", "volume"), TEXT_COLUMN("PROBLEM", "message"));
     return report_print(job, rc, report,
                         SECTIONS({NULL, store, NULL}, {"volumes", volumes, NULL},
-                                 {"pins", pins, NULL}, {"problems", problems, NULL}));
+                                 {"volumes", power_loss, NULL}, {"pins", pins, NULL},
+                                 {"problems", problems, NULL}));
 }
 
 const struct command status_commands[] = {
@@ -225,7 +238,9 @@ const struct command status_commands[] = {
      .summary = "Show what the next backup would copy, and what pins space.",
      .details = "The next backup is counted from the volume's newest checkpoint that is not "
                 "light; without one it is a full backup. PINNED is the old data that a "
-                "checkpoint keeps, and ALONE is the part that dropping its data would free.",
+                "checkpoint keeps, and ALONE is the part that dropping its data would free. "
+                "WIDENED says that scattered writes have taken what a power loss would add past "
+                "the allowance; 'set' can forbid that.",
      .options = OPTIONS(OPTION_JSON),
      .flags = OPENS_VOLUME,
      .run = run_status},

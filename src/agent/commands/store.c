@@ -38,8 +38,8 @@ static int settle_volume(void *host, const cbt_volume_info *info)
     if (!rc)
         rc = disk_describe(host, info->name, &disk);
     if (!rc && *disk.image && (disk.flags & CBT_STORAGE_LOG) &&
-        !volume_acquire(host, info->name, USE_DISK, &volume))
-        volume_release(volume, USE_DISK);
+        !volume_acquire(host, info->name, USE_DISK, NO_CLIENT, &volume))
+        volume_release(volume);
     return rc;
 }
 

@@ -4,6 +4,8 @@
 #include "agent/host/image.h"
 #include "agent/host/overlap.h"
 
+#include <stdlib.h>
+
 struct reopening {
     struct job *job;
     uint32_t flags;
@@ -45,8 +47,8 @@ static int check_relocate(const struct job *job)
 static int override_stamp(struct job *job, uint32_t flags, bool *overridden)
 {
     struct volume *volume = NULL;
-    int rc = volume_acquire(job->host, job->operands[0], USE_DISK, &volume);
-    volume_release(volume, USE_DISK);
+    int rc = job_acquire(job, job->operands[0], USE_DISK, &volume);
+    volume_release(volume);
     *overridden = rc == CBT_E_STAMP;
     if (!*overridden)
         return rc;
@@ -66,11 +68,28 @@ static int run_reset(struct job *job)
     struct volume *volume = NULL;
     int rc = override_stamp(job, CBT_VOLUME_RESET, &done);
     if (!rc && !done)
-        rc = volume_acquire(job->host, job->operands[0], USE_DISK, &volume);
+        rc = job_acquire(job, job->operands[0], USE_DISK, &volume);
     if (volume)
         rc = cbt_volume_reset(volume_handle(volume));
-    volume_release(volume, USE_DISK);
+    volume_release(volume);
     return rc;
+}
+
+/* What the program made of that disk may not be what is in any file. */
+static int check_not_registered(struct job *job)
+{
+    cbt_storage_info known;
+    char *lender = NULL;
+    TRY(disk_describe(job->host, job->operands[0], &known));
+    if (!known.kind && !job_option(job, "force") && host_opens_disks(job->host))
+        TRY(disk_lender(job->host, job->operands[0], &lender));
+    if (!lender)
+        return 0;
+    error_format("the disk of volume '%s' is a program's own (%s): pass --force only if it has "
+                 "been converted to that raw image",
+                 job->operands[0], lender);
+    free(lender);
+    return CBT_E_PERMISSION;
 }
 
 static int run_relocate(struct job *job)
@@ -84,15 +103,10 @@ static int run_relocate(struct job *job)
     if (!rc)
         rc = overlap_check(job->host, path, job->operands[0], NULL);
     if (!rc)
+        rc = check_not_registered(job);
+    if (!rc)
         rc = volume_change(job->host, job->operands[0], reopen, &how);
     return rc || !job_option(job, "reset") ? rc : run_reset(job);
-}
-
-static int forget(void *user, struct disk *disk)
-{
-    (void)disk;
-    struct job *job = user;
-    return disk_remove(job->host, job->operands[0]);
 }
 
 static int check_nothing_is_lost(struct job *job, const char *name)
@@ -118,7 +132,7 @@ static int run_remove(struct job *job)
     if (volume_find(job->host, job->operands[0], &info) == CBT_E_NOT_FOUND)
         job_note_no_effect(job);
     int rc = job_option(job, "force") ? 0 : check_nothing_is_lost(job, job->operands[0]);
-    return rc ? rc : volume_change(job->host, job->operands[0], forget, job);
+    return rc ? rc : volume_remove(job->host, job->operands[0]);
 }
 
 static int run_resize(struct job *job)
@@ -142,6 +156,19 @@ static int run_resize(struct job *job)
     if (!rc && volume_clients(job->volume))
         job_note(job, "NBD clients see the new size when they next connect");
     return rc;
+}
+
+static int check_set(const struct job *job)
+{
+    return job_require(job, "power-loss-limit");
+}
+
+/* The library's 0 is "auto", but someone who types 0 wants no loss at all, and must be refused. */
+static int run_set(struct job *job)
+{
+    bool automatic = !strcmp(job_option(job, "power-loss-limit"), "auto");
+    uint64_t limit = automatic ? 0 : MAX(job_number(job, "power-loss-limit"), 1);
+    return cbt_volume_set_power_loss_limit(job->store, job->operands[0], limit);
 }
 
 static int run_mark(struct job *job)
@@ -170,15 +197,28 @@ const struct command volume_commands[] = {
      .details = "The range gained or lost counts as changed. Shrinking cuts off the end of the "
                 "live disk; checkpoints keep their own size and data. Grow a block device first.",
      .flags = OPENS_VOLUME,
-     .use = USE_DISK,
+     .use = USE_RESIZE,
      .run = run_resize},
+    {.name = "set",
+     .operands = "VOL",
+     .summary = "Limit what a power loss can add to the next backup.",
+     .details = "The setting is stored, and holds at once, also while the volume is served. "
+                "'status' shows it, and what a power loss would add now.",
+     .options = OPTIONS(
+         {"power-loss-limit", "SIZE|auto",
+          "A SIZE holds under any load, and writes wait instead. With auto, the default, it is 1% "
+          "of the volume or 2G, whichever is more, but gives way to sustained scattered writes."}),
+     .check = check_set,
+     .run = run_set},
     {.name = "relocate",
      .operands = "VOL IMAGE",
      .summary = "Point a volume at its image's new path.",
      .details = "A file that was renamed, or copied with its modification time, needs no option. "
                 "The volume must have no NBD clients.",
-     .options = OPTIONS({"trust", NULL, "Its modification time differs, but not its contents."},
-                        {"reset", NULL, "Its contents may differ: also do 'reset'."}, OPTION_RAW),
+     .options = OPTIONS(
+         {"trust", NULL, "Its modification time differs, but not its contents."},
+         {"reset", NULL, "Its contents may differ: also do 'reset'."},
+         {"force", NULL, "Also for a disk that a program registered with its agent."}, OPTION_RAW),
      .flags = FREES_SPACE,
      .check = check_relocate,
      .run = run_relocate},

@@ -1,6 +1,7 @@
 #include "agent/control/caller.h"
 
 #include "agent/control/protocol.h"
+#include "agent/control/relay.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -28,7 +29,7 @@ static int connect_to_owner(const char *store, int *connected)
     return rc;
 }
 
-static int send_request(int socket, const struct job *job, int argc, char **argv)
+static int send_request(int socket, const struct job *job, const int *fds, int argc, char **argv)
 {
     const char *head[] = {CONTROL_PROTOCOL, job->directory, job->ceph_conf};
     char request[CONTROL_REQUEST_MAX];
@@ -46,7 +47,7 @@ static int send_request(int socket, const struct job *job, int argc, char **argv
     attached.header.cmsg_len = CMSG_LEN(bytes);
     attached.header.cmsg_level = SOL_SOCKET;
     attached.header.cmsg_type = SCM_RIGHTS;
-    memcpy(CMSG_DATA(&attached.header), job->fds, bytes);
+    memcpy(CMSG_DATA(&attached.header), fds, bytes);
     struct iovec vector = {request, used};
     struct msghdr message = {.msg_iov = &vector,
                              .msg_iovlen = 1,
@@ -74,7 +75,7 @@ static int next_reply(int socket, int cancel)
     return TEMP_FAILURE_RETRY(recv(socket, &byte, 1, 0)) == 1 ? byte : -1;
 }
 
-static int await_status(int socket, const struct job *job, int *status)
+static int await_status(int socket, const struct job *job, struct relays *relays, int *status)
 {
     int first = next_reply(socket, job->cancel);
     if (first < 0)
@@ -82,8 +83,9 @@ static int await_status(int socket, const struct job *job, int *status)
     if (first != CONTROL_STARTED)
         return fail(CBT_E_UNSUPPORTED,
                     "the server of store %s does not know this command: restart it with the "
-                    "plugin that came with this cbtctl",
+                    "plugin or library that came with this cbtctl",
                     job->store_path);
+    TRY(relays_start(relays));
     *status = next_reply(socket, job->cancel);
     if (*status < 0)
         return fail(CBT_E_TRANSPORT,
@@ -96,9 +98,14 @@ int control_call(const struct job *job, int argc, char **argv, int *status)
 {
     int socket = -1;
     TRY(connect_to_owner(job->store_path, &socket));
-    int rc = send_request(socket, job, argc, argv);
-    if (!rc)
-        rc = await_status(socket, job, status);
+    struct relays relays;
+    struct saved_error failure;
+    error_save(&failure, relays_open(job, &relays));
+    if (!failure.code)
+        error_save(&failure, send_request(socket, job, relays.fds, argc, argv));
+    if (!failure.code)
+        error_save(&failure, await_status(socket, job, &relays, status));
     close(socket);
-    return rc;
+    error_note(&failure, relays_close(&relays));
+    return error_restore(&failure);
 }

@@ -7,38 +7,46 @@
 #include "agent/run/arguments.h"
 #include "agent/run/runner.h"
 
-#include <fcntl.h>
 #include <poll.h>
 #include <stdlib.h>
-#include <sys/eventfd.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
-enum { ACCEPT_RETRY_MS = 100 };
+enum { RETRY_MS = 100, OUTLAST_STEP_MS = 5, REQUEST_TIMEOUT_S = 10 };
+
+/* A command takes up to a dozen descriptors, and most of the process's must stay its own. */
+enum { CLIENTS_LEAST = 8, DESCRIPTORS_PER_CLIENT = 32 };
 
 struct client {
     struct client *next;
     struct control *control;
     pthread_t thread;
-    int socket;
-    atomic_bool finished;
+    int socket; /* under the lock; -1 once it has finished */
     char request[CONTROL_REQUEST_MAX];
     struct job job;
 };
 
 struct control {
     struct host *host;
-    int directory, listener, wake, events;
+    int directory, events; /* the store's */
+    int listener;
+    size_t clients_max; /* beyond it, callers wait in the backlog */
     struct nbd_server *nbd;
     pthread_t thread;
-    atomic_bool stopping;
-    struct client *clients; /* the listening thread's alone, until that has been joined */
+
+    pthread_mutex_t lock; /* the rest */
+    struct client *clients;
+    size_t running;
+    bool stopping;
 };
 
-static void close_all(const int *fds, size_t count)
+static void close_all(int *fds, size_t count)
 {
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         if (fds[i] >= 0)
             close(fds[i]);
+        fds[i] = -1;
+    }
 }
 
 /* Returns the request's length, or 0 if it is not whole. */
@@ -50,6 +58,8 @@ static size_t receive_request(struct client *client)
                              .msg_iovlen = 1,
                              .msg_control = &attached,
                              .msg_controllen = CMSG_LEN(sizeof client->job.fds)};
+    setsockopt(client->socket, SOL_SOCKET, SO_RCVTIMEO,
+               &(struct timeval){.tv_sec = REQUEST_TIMEOUT_S}, sizeof(struct timeval));
     ssize_t length = TEMP_FAILURE_RETRY(recvmsg(client->socket, &message, MSG_CMSG_CLOEXEC));
     struct cmsghdr *header = length >= 0 ? CMSG_FIRSTHDR(&message) : NULL;
     if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS)
@@ -75,6 +85,8 @@ static int parse_request(struct client *client, size_t length)
         return CBT_E_INVALID;
     job->directory = words[1];
     job->ceph_conf = words[2];
+    if (!(job->command->flags & (READS_INPUT | HAS_PEER)))
+        close_all(&job->fds[FD_IN], 1);
     bool lacks_peer = (job->command->flags & HAS_PEER) && job->fds[FD_TO_PEER] < 0;
     return job->wants_help || lacks_peer || (job->command->flags & RUNS_ALONE) ? CBT_E_INVALID : 0;
 }
@@ -89,132 +101,141 @@ static void *serve_client(void *argument)
 {
     struct client *client = argument;
     struct control *control = client->control;
-    struct job *job = &client->job;
-    *job = (struct job){.fds = {-1, -1, -1, -1, -1},
-                        .cancel = client->socket,
-                        .host = control->host,
-                        .served = true};
     size_t length = receive_request(client);
     int status = EXIT_USAGE;
     if (length && !parse_request(client, length) && reply(client, CONTROL_STARTED))
-        status = job_run(job);
-    close_all(job->fds, FD_COUNT);
+        status = job_run(&client->job);
+    close_all(client->job.fds, FD_COUNT);
     if (length)
         reply(client, status);
-    client->finished = true;
-    eventfd_write(control->wake, 1);
+    pthread_mutex_lock(&control->lock);
+    close_all(&client->socket, 1);
+    control->running--;
+    pthread_mutex_unlock(&control->lock);
     return NULL;
 }
 
-static void accept_client(struct control *control)
+/* Under the lock. False if there is no room for a client now. */
+static bool accept_client(struct control *control)
 {
+    if (control->running >= control->clients_max)
+        return false;
     int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
-    if (socket < 0) {
-        /* Out of descriptors, the listener stays readable. */
-        poll(NULL, 0, errno == EAGAIN ? 0 : ACCEPT_RETRY_MS);
-        return;
-    }
-    struct client *client = store_socket_admits(socket) ? calloc(1, sizeof *client) : NULL;
+    if (socket < 0)
+        return errno == EAGAIN;
+    struct client *client = store_socket_admits(socket) ? malloc(sizeof *client) : NULL;
     if (client) {
         client->control = control;
         client->socket = socket;
         client->next = control->clients;
+        client->job = (struct job){
+            .fds = {-1, -1, -1, -1, -1}, .cancel = socket, .host = control->host, .served = true};
     }
     if (client && !thread_start(&client->thread, serve_client, client)) {
         control->clients = client;
-        return;
+        control->running++;
+        return true;
     }
     free(client);
     close(socket);
+    return true;
 }
 
-static void reap_clients(struct control *control, bool wait)
+/* Under the lock, unless it is to wait for them all. */
+static void reap_clients(struct control *control, bool all)
 {
     for (struct client **link = &control->clients; *link;) {
         struct client *client = *link;
-        if (!client->finished && !wait) {
+        if (!all && client->socket >= 0) {
             link = &client->next;
             continue;
         }
         pthread_join(client->thread, NULL);
         *link = client->next;
-        close(client->socket);
         free(client);
     }
-}
-
-/* Waits for something to do, and does it. False once `cancel` is readable. */
-static bool listen_once(struct control *control, int cancel)
-{
-    struct pollfd fds[] = {{control->wake, POLLIN, 0},
-                           {control->events, POLLIN, 0},
-                           {control->listener, POLLIN, 0},
-                           {cancel, POLLIN, 0}};
-    eventfd_t count;
-    if (poll(fds, COUNT_OF(fds), -1) < 0)
-        return true;
-    if (fds[0].revents && !eventfd_read(control->wake, &count))
-        reap_clients(control, false);
-    if (fds[1].revents)
-        host_log_events(control->host);
-    if (fds[2].revents)
-        accept_client(control);
-    return !fds[3].revents;
 }
 
 static void *listen_for_clients(void *argument)
 {
     struct control *control = argument;
-    while (!control->stopping)
-        listen_once(control, -1);
+    for (bool stopping = false, has_room = true; !stopping;) {
+        /* Whatever we ask for, the listener's shutdown wakes us. */
+        struct pollfd fds[] = {{control->listener, has_room ? POLLIN : 0, 0},
+                               {control->events, POLLIN, 0}};
+        if (poll(fds, COUNT_OF(fds), has_room ? -1 : RETRY_MS) > 0 && fds[1].revents)
+            host_log_events(control->host);
+        pthread_mutex_lock(&control->lock);
+        reap_clients(control, false);
+        stopping = control->stopping;
+        has_room = !stopping && accept_client(control);
+        pthread_mutex_unlock(&control->lock);
+    }
     return NULL;
+}
+
+bool control_is_listening(int directory)
+{
+    struct sockaddr_un address = store_socket_address(directory, CONTROL_SOCKET);
+    int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    bool listening =
+        fd >= 0 && (!connect(fd, (struct sockaddr *)&address, sizeof address) || errno == EAGAIN);
+    close_all(&fd, 1);
+    return listening;
 }
 
 static int open_listener(struct control *control)
 {
-    const char *path = host_path(control->host);
-    control->directory = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
-    control->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    control->listener =
-        control->directory < 0 || control->wake < 0
-            ? -1
-            : store_socket_listen(control->directory, CONTROL_SOCKET, SOCK_SEQPACKET);
+    control->directory = host_directory(control->host);
+    control->listener = store_socket_listen(control->directory, CONTROL_SOCKET, SOCK_SEQPACKET);
     if (control->listener < 0)
-        return fail_errno(errno, "cannot listen on %s/" CONTROL_SOCKET, path);
+        return fail_errno(errno, "cannot listen on %s/" CONTROL_SOCKET, host_path(control->host));
     return 0;
 }
 
-static void control_free(struct control *control)
+static void close_listener(struct control *control)
 {
-    close_all((int[]){control->directory, control->wake, control->listener}, 3);
-    free(control);
+    if (control->listener >= 0)
+        unlinkat(control->directory, CONTROL_SOCKET, 0);
+    close_all(&control->listener, 1);
 }
 
 int control_try(struct host *host)
 {
     struct control control = {.host = host};
-    int rc = open_listener(&control);
-    if (!rc)
-        unlinkat(control.directory, CONTROL_SOCKET, 0);
-    close_all((int[]){control.directory, control.wake, control.listener}, 3);
-    return rc;
+    TRY(open_listener(&control));
+    close_listener(&control);
+    return 0;
+}
+
+static int start_listening(struct control *control)
+{
+    if (host_opens_disks(control->host))
+        TRY(cbt_event_get_fd(host_store(control->host), &control->events));
+    TRY(open_listener(control));
+    return thread_start(&control->thread, listen_for_clients, control);
 }
 
 int control_start(struct host *host, struct control **started)
 {
-    struct control *control = calloc(1, sizeof *control);
+    struct rlimit limit = {0};
+    struct control *control = malloc(sizeof *control);
     if (!control)
         return fail_memory();
-    control->host = host;
-    int rc = open_listener(control);
-    if (!rc)
-        rc = cbt_event_get_fd(host_store(host), &control->events);
-    if (!rc)
-        rc = thread_start(&control->thread, listen_for_clients, control);
-    if (rc)
-        control_free(control);
-    else
+    getrlimit(RLIMIT_NOFILE, &limit);
+    *control =
+        (struct control){.host = host,
+                         .events = -1,
+                         .listener = -1,
+                         .clients_max = MAX(limit.rlim_cur / DESCRIPTORS_PER_CLIENT, CLIENTS_LEAST),
+                         .lock = PTHREAD_MUTEX_INITIALIZER};
+    int rc = start_listening(control);
+    if (rc) {
+        close_listener(control);
+        free(control);
+    } else {
         *started = control;
+    }
     return rc;
 }
 
@@ -228,30 +249,30 @@ int control_listen_nbd(struct control *control, int fd)
     return nbd_server_listen(control->nbd, fd);
 }
 
-static void end_listening_thread(struct control *control)
-{
-    if (atomic_exchange(&control->stopping, true))
-        return;
-    eventfd_write(control->wake, 1);
-    pthread_join(control->thread, NULL);
-}
-
 void control_outlast_clients(struct control *control, int cancel)
 {
-    end_listening_thread(control);
-    while (control->clients && listen_once(control, cancel))
-        continue;
+    bool idle;
+    do {
+        pthread_mutex_lock(&control->lock);
+        idle = control->stopping = !control->running;
+        pthread_mutex_unlock(&control->lock);
+    } while (!idle && poll(&(struct pollfd){cancel, POLLIN, 0}, 1, OUTLAST_STEP_MS) <= 0);
 }
 
 void control_stop(struct control *control)
 {
-    end_listening_thread(control);
-    unlinkat(control->directory, CONTROL_SOCKET, 0);
-    close(control->listener);
-    control->listener = -1;
-    for (struct client *client = control->clients; client; client = client->next)
+    pthread_mutex_lock(&control->lock);
+    control->stopping = true;
+    for (struct client *client = control->clients; client; client = client->next) {
+        client->job.dismissed = true;
         shutdown(client->socket, SHUT_RD);
+    }
+    pthread_mutex_unlock(&control->lock);
+    shutdown(control->listener, SHUT_RDWR);
+    pthread_join(control->thread, NULL);
+    close_listener(control);
     nbd_socket_stop(control->nbd, control->directory);
     reap_clients(control, true);
-    control_free(control);
+    pthread_mutex_destroy(&control->lock);
+    free(control);
 }

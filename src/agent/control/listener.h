@@ -6,7 +6,7 @@
 
 struct control;
 
-/* Listens, and logs the store's events, on a thread. */
+/* Listens on a thread, which also logs the events of a store that the host has opened. */
 int control_start(struct host *host, struct control **started);
 
 /* Serves NBD on STORE/nbd too. It is for an owner that stays, and not for one command. */
@@ -15,7 +15,10 @@ int control_serve_nbd(struct control *control);
 /* After that, also on a duplicate of this listening socket. */
 int control_listen_nbd(struct control *control, int fd);
 
-/* Finds out whether that could listen, and runs no command. */
+/* Whether some agent listens in the store that has this directory. */
+bool control_is_listening(int directory);
+
+/* Finds out whether control_start() could listen, and runs no command. */
 int control_try(struct host *host);
 
 /* Goes on listening until no command is running, or `cancel` is readable. Then stop it. */

@@ -8,8 +8,7 @@
 static int acquire(void *host, const char *name, int socket, cbt_volume **handle, void **lease)
 {
     struct volume *volume;
-    (void)socket;
-    TRY(volume_acquire(host, name, USE_DISK, &volume));
+    TRY(volume_acquire(host, name, USE_DISK, socket, &volume));
     *handle = volume_handle(volume);
     *lease = volume;
     return 0;
@@ -18,7 +17,7 @@ static int acquire(void *host, const char *name, int socket, cbt_volume **handle
 static void release(void *host, void *lease)
 {
     (void)host;
-    volume_release(lease, USE_DISK);
+    volume_release(lease);
 }
 
 static void log_message(void *host, const char *message)

@@ -48,7 +48,11 @@ static int attach_known(void *user, const cbt_area_info *area)
     struct host *host = user;
     char key[CBT_NAME_MAX + 1], found[PATH_MAX];
     char *path;
+    if (area->flags & CBT_AREA_ATTACHED)
+        return 0;
     int rc = area_path(host, area->name, &path);
+    if (!rc && !path && !host_opens_disks(host))
+        return 0; /* the program's own */
     if (!rc)
         rc = path ? home_find(host, &(struct homed_file){NULL, home_key(area->name, key), path},
                               found)
@@ -73,18 +77,12 @@ int area_add(struct host *host, const char *name, const char *path, uint64_t len
              uint64_t offset)
 {
     char key[CBT_NAME_MAX + 1];
-    char *known = NULL;
-    int rc = area_key(name, key);
-    if (!rc)
-        rc = attach(host, name, path, length, offset);
-    if (!rc)
-        rc = attribute_read(host, NULL, key, &known);
-    if (!rc && (!known || strcmp(known, path)))
-        rc = attribute_write(host, NULL, key, path);
-    free(known);
-    if (!rc && home_record(host, &(struct homed_file){NULL, home_key(name, key), path}))
+    TRY(area_key(name, key));
+    TRY(attach(host, name, path, length, offset));
+    TRY(attribute_write(host, NULL, key, path));
+    if (home_record(host, &(struct homed_file){NULL, home_key(name, key), path}))
         host_log(host, "area '%s': %s", name, cbt_error_message());
-    return rc;
+    return 0;
 }
 
 int area_remove(struct host *host, const char *name)

@@ -11,6 +11,7 @@
 #define KEY_IMAGE "cbtctl.image"
 #define KEY_HOME "cbtctl.home"
 #define KEY_POOL_HOME "cbtctl.pool-home"
+#define KEY_LENDER "cbtctl.registered-by"
 #define KEY_DIRECT "cbtctl.direct"
 
 /* An image inside the store is recorded relative to it, so that it moves and is copied with it. */
@@ -84,6 +85,29 @@ void disk_settle(struct host *host, const char *volume, struct disk *disk)
         rc = home_record(host, &(struct homed_file){volume, KEY_POOL_HOME, ""});
     if (rc)
         host_log(host, "volume '%s': %s", volume, cbt_error_message());
+}
+
+int disk_record_lender(struct host *host, const char *volume, const char *lender, const char *image)
+{
+    char path[PATH_MAX], here[PATH_MAX];
+    cbt_storage_info info;
+    TRY(disk_describe(host, volume, &info));
+    if (image && (access(image, F_OK) || (*image != '/' && !getcwd(here, sizeof here))))
+        return fail_errno(errno, "the image '%s' of volume '%s'", image, volume);
+    if (image)
+        TRY(path_resolve(here, image, path));
+    TRY(attribute_write(host, volume, KEY_LENDER, lender));
+    if (is_in_storage(&info))
+        return 0;
+    if (!image)
+        return attribute_write(host, volume, KEY_IMAGE, NULL);
+    TRY(record_image(host, volume, path));
+    return home_record(host, &(struct homed_file){volume, KEY_HOME, path});
+}
+
+int disk_lender(struct host *host, const char *volume, char **lender)
+{
+    return attribute_read(host, volume, KEY_LENDER, lender);
 }
 
 int disk_check_image(const struct disk *disk)
@@ -182,6 +206,20 @@ static int abandon(struct host *host, struct disk *disk, int code)
     return error_restore(&failure);
 }
 
+static int explain_no_image(struct host *host, const char *volume)
+{
+    char *lender;
+    TRY(disk_lender(host, volume, &lender));
+    if (!lender)
+        return fail(CBT_E_NO_DEVICE,
+                    "volume '%s' has no image on record: name it with 'cbtctl relocate'", volume);
+    error_format(
+        "volume '%s': only the program that registered it can reach its disk, so start that (%s)",
+        volume, lender);
+    free(lender);
+    return CBT_E_NO_DEVICE;
+}
+
 static int open_described(struct host *host, const char *volume, const cbt_storage_info *info,
                           const cbt_volume_options *options, const char *moved_to,
                           struct disk *disk)
@@ -198,13 +236,14 @@ static int open_described(struct host *host, const char *volume, const cbt_stora
     cbt_volume_info exists;
     int rc = info->kind ? 0 : volume_find(host, volume, &exists);
     if (!rc && !info->kind && !moved_to)
-        rc = fail(CBT_E_NO_DEVICE,
-                  "volume '%s' has no image on record: name it with 'cbtctl relocate'", volume);
+        rc = explain_no_image(host, volume);
     if (!rc)
         rc = open_image(host, volume, moved_to ? moved_to : info->image, options, disk);
     if (rc || !moved_to)
         return rc;
     rc = record_image(host, volume, moved_to);
+    if (!rc && !info->kind)
+        rc = attribute_write(host, volume, KEY_LENDER, NULL);
     return rc ? abandon(host, disk, rc) : 0;
 }
 
@@ -212,10 +251,16 @@ static int open_described(struct host *host, const char *volume, const cbt_stora
 static int explain_stamp(bool relocating)
 {
     const char *found = cbt_error_message(), *end = strrchr(found, ';');
+    const char *first = !end || relocating ? ""
+                        : strstr(end, "CBT_VOLUME_GROWN")
+                            ? "if it has only grown, give 'cbtctl resize' its new size; "
+                        : strstr(end, "right disk")
+                            ? "name the right one with 'cbtctl relocate'; or "
+                            : "";
     return fail(CBT_E_STAMP,
-                "%.*s; if the contents are as they were, trust the disk with %s, and otherwise "
+                "%.*s; %sif the contents are as they were, trust the disk with %s, and otherwise "
                 "reset tracking with %s",
-                (int)(end ? (size_t)(end - found) : strlen(found)), found,
+                (int)(end ? (size_t)(end - found) : strlen(found)), found, first,
                 relocating ? "--trust" : "'cbtctl trust'",
                 relocating ? "--reset" : "'cbtctl reset'");
 }
@@ -266,8 +311,9 @@ int disk_add_image(struct host *host, const char *volume, cbt_device *image, con
 
 int disk_close(struct host *host, struct disk *disk)
 {
-    int rc = disk->in_storage ? cbt_storage_close_volume(host_storage(host), disk->handle)
-                              : cbt_volume_close(disk->handle);
+    int rc = disk->on_loan      ? 0
+             : disk->in_storage ? cbt_storage_close_volume(host_storage(host), disk->handle)
+                                : cbt_volume_close(disk->handle);
     if (rc != CBT_E_BUSY) {
         cbt_device_close(disk->image);
         free(disk->path);

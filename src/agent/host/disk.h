@@ -14,6 +14,7 @@ struct disk {
     cbt_volume *handle;
     cbt_device *image; /* NULL if it is libcbt-storage's, or was opened without its disk */
     bool in_storage;
+    bool on_loan;       /* the program has opened it, and will close it */
     char *path;         /* of the image, with a log or without; else NULL */
     struct stat status; /* of that, when it was opened */
 };
@@ -28,6 +29,13 @@ int disk_add_image(struct host *host, const char *volume, cbt_device *image, con
 
 /* For a volume that has just been opened: its image and objects are this store's from now on. */
 void disk_settle(struct host *host, const char *volume, struct disk *disk);
+
+/* Records whose disk it is, and the raw image that stands for it meanwhile, or NULL for none. */
+int disk_record_lender(struct host *host, const char *volume, const char *lender,
+                       const char *image);
+
+/* That text to free, or NULL if no program has registered the volume. */
+int disk_lender(struct host *host, const char *volume, char **lender);
 
 /* Fails if the open image has been deleted, replaced or cut short, or has no room to grow. */
 int disk_check_image(const struct disk *disk);

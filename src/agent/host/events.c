@@ -1,6 +1,6 @@
 #include "agent/host/events.h"
 
-#include "agent/host/volumes.h"
+#include "agent/host/entries.h"
 
 static void log_event(struct host *host, const cbt_event *event)
 {
@@ -9,7 +9,7 @@ static void log_event(struct host *host, const cbt_event *event)
     case CBT_EVENT_DATA_LOST:
         host_log(host, "checkpoint '%s' of volume '%s' lost its data: %s", event->checkpoint,
                  event->volume, event->message);
-        volumes_sweep_views(host);
+        entries_sweep_views(host);
         break;
     case CBT_EVENT_LOW_SPACE:
         host_log(host,

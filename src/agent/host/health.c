@@ -79,6 +79,9 @@ static int probe(const struct disk *disk, cbt_extent unreadable)
     int rc = cbt_volume_get_info(disk->handle, &info);
     if (rc || info.unfinished)
         return rc;
+    if (info.flags & CBT_VOLUME_FLUSH_FAILED)
+        return fail(CBT_E_IO, "a flush has failed, so writes may have been lost: mend the disk, "
+                              "then restart the server");
     TRY(disk_check_image(disk));
     TRY(try_reading(disk->handle, (cbt_extent){0, FIRST_BYTES}, info.size));
     return try_reading(disk->handle, unreadable, info.size);

@@ -173,14 +173,10 @@ int home_check_alone(struct host *host, const char *volume, const char *key)
 int home_record(struct host *host, const struct homed_file *file)
 {
     uint64_t inode, born, file_inode, unused;
-    char text[ATTRIBUTE_SIZE], *before;
+    char text[ATTRIBUTE_SIZE];
     identify(host_path(host), &inode, &born);
     identify(file->path, &file_inode, &unused);
     snprintf(text, sizeof text, "%" PRIu64 " %" PRIu64 " %" PRIu64 " %s", inode, born, file_inode,
              host_path(host));
-    int rc = attribute_read(host, file->volume, file->key, &before);
-    if (!rc && (!before || strcmp(before, text)))
-        rc = attribute_write(host, file->volume, file->key, text);
-    free(before);
-    return rc;
+    return attribute_write(host, file->volume, file->key, text);
 }

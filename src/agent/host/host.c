@@ -13,7 +13,10 @@ void host_log(struct host *host, const char *format, ...)
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
-    host->log(text);
+    char *escaped = host->log ? text_escape(text) : NULL;
+    if (escaped)
+        host->log(host->log_user, escaped);
+    free(escaped);
 }
 
 cbt_store *host_store(struct host *host)
@@ -24,6 +27,11 @@ cbt_store *host_store(struct host *host)
 cbt_storage *host_storage(struct host *host)
 {
     return host->storage;
+}
+
+int host_directory(struct host *host)
+{
+    return host->directory;
 }
 
 const char *host_path(struct host *host)
@@ -37,9 +45,19 @@ bool host_contains(struct host *host, const char *path)
     return !strncmp(path, host->path, length) && path[length] == '/';
 }
 
-struct volume_table *host_volumes(struct host *host)
+struct entry_table *host_entries(struct host *host)
 {
-    return host->volumes;
+    return host->entries;
+}
+
+bool host_opens_disks(struct host *host)
+{
+    return host->owns_store;
+}
+
+const char *host_program(void)
+{
+    return program_invocation_short_name;
 }
 
 uint32_t host_recovery(struct host *host)
@@ -89,5 +107,9 @@ int attribute_read(struct host *host, const char *volume, const char *key, char 
 
 int attribute_write(struct host *host, const char *volume, const char *key, const char *text)
 {
-    return cbt_attribute_set(host->store, volume, key, text, text ? strlen(text) : 0);
+    char *before;
+    TRY(attribute_read(host, volume, key, &before));
+    bool same = before && text ? !strcmp(before, text) : before == text;
+    free(before);
+    return same ? 0 : cbt_attribute_set(host->store, volume, key, text, text ? strlen(text) : 0);
 }

@@ -35,6 +35,26 @@ int image_create(const char *path, uint64_t size)
     return rc;
 }
 
+int path_resolve(const char *directory, const char *given, char path[PATH_MAX])
+{
+    char joined[PATH_MAX], parent[PATH_MAX];
+    if (!*given)
+        return fail(CBT_E_INVALID, "a path is empty");
+    if (*given != '/' && !*directory)
+        return fail(CBT_E_INVALID, "the working directory is gone: give %s in full", given);
+    int length = snprintf(joined, PATH_MAX, "%s/%s", *given == '/' ? "/" : directory, given);
+    if (length < PATH_MAX) {
+        while (length > 2 && joined[length - 1] == '/')
+            joined[--length] = 0;
+        char *last = strrchr(joined, '/');
+        *last = 0;
+        if (!realpath(joined, parent))
+            return fail_errno(errno, "%s", given);
+        length = snprintf(path, PATH_MAX, "%s/%s", parent[1] ? parent : "", last + 1);
+    }
+    return length < PATH_MAX ? 0 : fail(CBT_E_LIMIT, "a path is over %d bytes", PATH_MAX - 1);
+}
+
 int sync_parent(const char *path)
 {
     char copy[PATH_MAX];

@@ -14,6 +14,9 @@ int image_check_raw(cbt_device *device, const char *path);
 int image_create(const char *path, uint64_t size);
 int sync_parent(const char *path);
 
+/* Makes a path absolute. Its last part stays as given: a link there is often the stable name. */
+int path_resolve(const char *directory, const char *given, char path[PATH_MAX]);
+
 /* Reads what is allocated. Data goes to `copy`; without one, it is CBT_E_EXISTS. */
 struct image_scan {
     cbt_device *device;

@@ -27,14 +27,14 @@ static int open_disk(void *user, const cbt_volume_info *info)
     const struct lane *lane = user;
     struct host *host = lane->opener->host;
     struct volume *volume;
-    if (lane->opener->stopping || volume_table_is_full(host_volumes(host)))
+    if (lane->opener->stopping || entry_table_room(host_entries(host)) <= 0)
         return 1;
     if (disk_reach(host, info->name) != lane->reach)
         return 0;
-    if (volume_acquire(host, info->name, USE_DISK, &volume))
+    if (volume_acquire(host, info->name, USE_DISK, NO_CLIENT, &volume))
         host_log(host, "%s", cbt_error_message());
     else
-        volume_release(volume, USE_DISK);
+        volume_release(volume);
     return 0;
 }
 

@@ -60,7 +60,8 @@ static int check_area(void *user, const cbt_area_info *info)
 
 static int check_not_in_store(const struct candidate *candidate)
 {
-    static const char *const files[] = {"meta.mdb", "meta.mdb-lock", "state", "pool"};
+    static const char *const files[] = {"meta.mdb", "meta.mdb-lock", "state", "pool",
+                                        "intent",   "index",         "lock"};
     for (size_t i = 0; i < COUNT_OF(files); i++) {
         char path[PATH_MAX + 16];
         snprintf(path, sizeof path, "%s/%s", host_path(candidate->host), files[i]);

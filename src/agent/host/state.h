@@ -7,8 +7,11 @@
 struct host {
     cbt_store *store;
     cbt_storage *storage;
-    struct volume_table *volumes;
-    host_log_fn log;
+    struct entry_table *entries;
+    bool owns_store, owns_storage;
+    int directory;   /* the store's own descriptor */
+    host_log_fn log; /* may be NULL */
+    void *log_user;
     uint32_t recovery;
     char path[PATH_MAX];
 };

@@ -18,7 +18,7 @@ int volume_set_add(struct volume_set *set, const char *name)
     if (!grown)
         return fail_memory();
     set->volumes = grown;
-    int rc = volume_acquire(set->host, name, set->use, &grown[set->count]);
+    int rc = volume_acquire(set->host, name, set->use, set->client, &grown[set->count]);
     set->count += !rc;
     return rc;
 }
@@ -36,7 +36,7 @@ int volume_set_add_realm(struct volume_set *set, const char *path)
 void volume_set_release(struct volume_set *set)
 {
     while (set->count)
-        volume_release(set->volumes[--set->count], set->use);
+        volume_release(set->volumes[--set->count]);
     free(set->volumes);
     set->volumes = NULL;
 }

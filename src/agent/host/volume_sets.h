@@ -4,10 +4,11 @@
 
 #include "agent/host/volumes.h"
 
-/* Start with all zeros but `host` and `use`. */
+/* Start with all zeros but `host`, `use` and `client`. */
 struct volume_set {
     struct host *host;
     enum use use;
+    int client;
     size_t count;
     struct volume **volumes;
 };

@@ -1,10 +1,12 @@
 #include "agent/run/job.h"
 
+#include "agent/host/image.h"
+
 #include <poll.h>
 #include <stdarg.h>
 #include <stdlib.h>
 
-enum { PROGRESS_INTERVAL_MS = 100, NOTE_TIMEOUT_MS = 2000 };
+enum { PROGRESS_INTERVAL_MS = 100, NOTE_TIMEOUT_MS = 100 };
 
 const char *job_realm(const struct job *job)
 {
@@ -13,22 +15,17 @@ const char *job_realm(const struct job *job)
 
 int job_path(const struct job *job, const char *given, char path[PATH_MAX])
 {
-    char joined[PATH_MAX], parent[PATH_MAX];
-    if (!*given)
-        return fail(CBT_E_INVALID, "a path is empty");
-    if (*given != '/' && !*job->directory)
-        return fail(CBT_E_INVALID, "the working directory is gone: give %s in full", given);
-    int length = snprintf(joined, PATH_MAX, "%s/%s", *given == '/' ? "/" : job->directory, given);
-    if (length < PATH_MAX) {
-        while (length > 2 && joined[length - 1] == '/')
-            joined[--length] = 0;
-        char *last = strrchr(joined, '/');
-        *last = 0;
-        if (!realpath(joined, parent))
-            return fail_errno(errno, "%s", given);
-        length = snprintf(path, PATH_MAX, "%s/%s", parent[1] ? parent : "", last + 1);
-    }
-    return length < PATH_MAX ? 0 : fail(CBT_E_LIMIT, "a path is over %d bytes", PATH_MAX - 1);
+    return path_resolve(job->directory, given, path);
+}
+
+int job_acquire(const struct job *job, const char *name, enum use use, struct volume **acquired)
+{
+    return volume_acquire(job->host, name, use, job->cancel, acquired);
+}
+
+struct volume_set job_volume_set(const struct job *job, enum use use)
+{
+    return (struct volume_set){.host = job->host, .use = use, .client = job->cancel};
 }
 
 int job_check_cancelled(const struct job *job)

@@ -1,7 +1,8 @@
-/* One run of a command. It is the same in cbtctl and inside the plugin. */
+/* One run of a command. It is the same in cbtctl and inside a server. */
 #ifndef CBT_AGENT_JOB_H
 #define CBT_AGENT_JOB_H
 
+#include "agent/host/volume_sets.h"
 #include "agent/run/channel.h"
 #include "agent/run/command.h"
 
@@ -27,7 +28,8 @@ struct job {
     int fds[FD_COUNT];
     int cancel; /* readable once the job should stop */
     struct host *host;
-    bool served; /* the host is another process's, and goes on after the job */
+    bool served;           /* the host is another process's, and goes on after the job */
+    atomic_bool dismissed; /* it is cancelled because that process is stopping */
 
     /* From job_run(). */
     cbt_store *store;
@@ -42,8 +44,12 @@ struct job {
 /* The first operand if it is a realm's path, or NULL. */
 const char *job_realm(const struct job *job);
 
-/* Makes a path absolute. Its last part stays as given: a link there is often the stable name. */
+/* As path_resolve(), from the caller's directory. */
 int job_path(const struct job *job, const char *given, char path[PATH_MAX]);
+
+/* These acquire volumes whose withdrawal cancels the job. */
+int job_acquire(const struct job *job, const char *name, enum use use, struct volume **acquired);
+struct volume_set job_volume_set(const struct job *job, enum use use);
 
 /* Fails with CBT_E_CANCELLED once the job should stop. */
 int job_check_cancelled(const struct job *job);

@@ -44,25 +44,35 @@ const char *error_advice(const struct command *command, int code)
     return NULL;
 }
 
+static int explain_cancellation(const struct job *job, int rc)
+{
+    if (rc && job->dismissed)
+        return fail_within(rc, "%s is stopping", host_program());
+    if (rc && job->volume && volume_is_withdrawn(job->volume))
+        return fail_within(rc, "%s has withdrawn volume '%s'", host_program(),
+                           volume_name(job->volume));
+    return rc;
+}
+
 static int run_command(struct job *job)
 {
     const struct command *command = job->command;
     job->store = job->host ? host_store(job->host) : NULL;
     if ((command->flags & OPENS_VOLUME) && job->operands[0] && !job_realm(job)) {
-        int rc = volume_acquire(job->host, job->operands[0], command->use, &job->volume);
+        int rc = job_acquire(job, job->operands[0], command->use, &job->volume);
         if (rc)
             return rc;
         job->handle = volume_handle(job->volume);
     }
     struct saved_error failure = {0};
-    error_note(&failure, command->run(job));
+    error_note(&failure, explain_cancellation(job, command->run(job)));
     if (job->host && (command->flags & FREES_SPACE)) {
-        volumes_sweep_views(job->host);
+        entries_sweep_views(job->host);
         /* An idle store has no background in which to do this later. */
         if (!job->served && !failure.code && cbt_store_maintain(job->store, CBT_MAINTAIN_ALL, NULL))
             job_note(job, "done, but space was not freed: %s", cbt_error_message());
     }
-    volume_release(job->volume, command->use);
+    volume_release(job->volume);
     return error_restore(&failure);
 }
 

@@ -1,0 +1,3 @@
+if(TARGET cbt-agent)
+    cbt_add_example(daemon libcbt::cbt-agent)
+endif()
