@@ -1,5 +1,5 @@
-# `cpack` makes libcbt1, libcbt-dev and libcbt-tools. Configure with -DCMAKE_INSTALL_PREFIX=/usr
-# for Debian's multiarch folders, and set CPACK_PACKAGE_CONTACT to name the maintainer.
+# `cpack` makes libcbt1, libcbt-agent1, libcbt-dev and libcbt-tools. For Debian's multiarch folders
+# configure with -DCMAKE_INSTALL_PREFIX=/usr, and set CPACK_PACKAGE_CONTACT to name the maintainer.
 set(CPACK_GENERATOR DEB)
 set(CPACK_PACKAGE_CONTACT "libcheckpoint" CACHE STRING "The Debian packages' maintainer")
 set(CPACK_STRIP_FILES ON)
@@ -29,6 +29,16 @@ if(TARGET cbt-storage)
     if(with_rados)
         string(APPEND CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS ", librados-dev")
     endif()
+endif()
+
+set(agent libcbt-agent${PROJECT_VERSION_MAJOR})
+set(CPACK_DEBIAN_AGENT_PACKAGE_NAME ${agent})
+set(CPACK_DEBIAN_AGENT_PACKAGE_SECTION libs)
+set(CPACK_DEBIAN_AGENT_DESCRIPTION "The library that gives a host cbtctl and NBD dirty bitmaps.")
+set(CPACK_DEBIAN_AGENT_PACKAGE_DEPENDS "${runtime} (= ${PROJECT_VERSION})")
+if(TARGET cbt-agent)
+    string(APPEND CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS
+        ", ${agent} (= ${PROJECT_VERSION}), libjansson-dev")
 endif()
 
 set(CPACK_DEBIAN_TOOLS_PACKAGE_NAME libcbt-tools)

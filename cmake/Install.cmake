@@ -1,5 +1,5 @@
-# What is installed, in the components "runtime", "development" and "tools". Every path is relative
-# to the file that holds it, so an installed prefix can be moved.
+# What is installed, in the components "runtime", "agent", "development" and "tools". Every path is
+# relative to the file that holds it, so an installed prefix can be moved.
 
 # Lets a target that is installed in the absolute `directory` find the libraries.
 function(cbt_set_rpath target directory)
@@ -9,8 +9,12 @@ endfunction()
 
 function(cbt_install_library name)
     cbt_set_rpath(${name} ${CMAKE_INSTALL_FULL_LIBDIR})
+    set(component runtime)
+    if(name STREQUAL cbt-agent)
+        set(component agent)
+    endif()
     install(TARGETS ${name} ${name}_static EXPORT libcbt
-        LIBRARY COMPONENT runtime NAMELINK_COMPONENT development
+        LIBRARY COMPONENT ${component} NAMELINK_COMPONENT development
         ARCHIVE COMPONENT development)
 
     set(directory ${CMAKE_INSTALL_FULL_LIBDIR}/pkgconfig)
