@@ -30,7 +30,7 @@ list(TRANSFORM helpers REPLACE ".+" "${PROJECT_SOURCE_DIR}/src/base/\\0.c")
 cbt_add_helpers(cbt_helpers ${helpers})
 
 set(sources)
-foreach(folder base device bitmap meta track gc cow core replica)
+foreach(folder base device bitmap meta track gc cow catalog live query control lifetime replica)
     file(GLOB_RECURSE files CONFIGURE_DEPENDS src/${folder}/*.c)
     list(APPEND sources ${files})
 endforeach()

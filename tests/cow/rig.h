@@ -2,8 +2,8 @@
 #ifndef TESTS_COW_RIG_H
 #define TESTS_COW_RIG_H
 
-#include "core/helpers.h"
 #include "crash/sim/sim.h"
+#include "support/helpers.h"
 
 struct rig {
     struct fixture f; /* has a store only while the rig is open */

@@ -1,6 +1,6 @@
 /* Orderings around copies and flushes whose loss random workloads do not notice. */
-#include "core/probe.h"
 #include "cow/rig.h"
+#include "support/probe.h"
 
 #include <errno.h>
 

@@ -1,6 +1,6 @@
 /* What must outlast trouble elsewhere: other checkpoints, rollbacks, and a device's context. */
-#include "core/helpers.h"
-#include "core/probe.h"
+#include "support/helpers.h"
+#include "support/probe.h"
 
 #define FILE_DISABLED 1
 

@@ -1,7 +1,7 @@
 /* No space, EIO and failed syncs: the right error or event, a store that opens, no missed bit. */
-#include "core/store.h"
 #include "harness/cuts.h"
 #include "harness/files.h"
+#include "live/parts.h"
 #include "support/fixture.h"
 
 #include <errno.h>
@@ -246,7 +246,7 @@ static void a_state_record_that_may_have_arrived_is_written_over(void **state)
 {
     (void)state;
     struct world *world = recorded_world("n");
-    struct state *file = world->store->track.state;
+    struct state *file = store_track(world->store)->state;
     struct state_record found;
     char path[TEMP_PATH_SIZE];
     assert_ok(state_lose_intent(file, CBT_E_IO));

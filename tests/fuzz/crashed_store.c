@@ -1,8 +1,8 @@
 #include "crashed_store.h"
 
-#include "core/store.h"
 #include "crash/harness/ignore.h"
 #include "crash/harness/script.h"
+#include "live/parts.h"
 
 #include <glob.h>
 
@@ -27,9 +27,9 @@ static void fill_store(void *user)
     /* So that the records have a limit, a cover and a grant. */
     assert_ok(cbt_volume_set_power_loss_limit(world->store, "vda", MIB));
     assert_ok(cbt_zero(world->volumes[0], 2 * MIB, MIB, 0));
-    assert_ok(intent_log_fold(world->store->track.log));
-    *position = (struct log_position){load_u64(world->store->record.nonce.bytes),
-                                      intent_log_head(world->store->track.log)};
+    assert_ok(intent_log_fold(store_track(world->store)->log));
+    *position = (struct log_position){load_u64(store_record(world->store)->nonce.bytes),
+                                      intent_log_head(store_track(world->store)->log)};
     assert_ok(cbt_attribute_set(world->store, "vda", "image", "vda.img", 7));
     assert_ok(cbt_bookmark_create(world->volumes[0], "c1", NULL, "mark", 0));
     assert_ok(cbt_checkpoint_create(world->volumes[1], "last", NULL));

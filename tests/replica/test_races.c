@@ -1,5 +1,6 @@
 /* Things that happen to a replica between two steps of a receive or repair. */
-#include "core/transfer.h"
+#include "control/create.h"
+#include "control/transfer.h"
 #include "wire.h"
 
 /* Just before the next volume is closed to live I/O, this offset of it is written. */

@@ -1,5 +1,5 @@
 /* One thread, with writes open or refused, can always make progress. */
-#include "../core/helpers.h"
+#include "support/helpers.h"
 
 static bool gate_is_closed(cbt_volume *volume)
 {

@@ -1,6 +1,6 @@
 /* Orderings whose window is too narrow for random workloads to hit. */
 #include "bitmap/live_map.h"
-#include "core/volume.h"
+#include "live/parts.h"
 #include "scene.h"
 
 #include <signal.h>
@@ -105,7 +105,7 @@ static void a_unit_that_settles_under_a_write_is_covered_again(void **state)
     scene_write(&scene, 5);
     trap.store = scene.store;
     trap.size = (size_t)sysconf(_SC_PAGESIZE);
-    char *word = (char *)live_map_word(scene.volume->tracker.active, 6);
+    char *word = (char *)live_map_word(volume_tracker(scene.volume)->active, 6);
     trap.page = word - (uintptr_t)word % trap.size;
     require(
         !sigaction(SIGSEGV, &(struct sigaction){.sa_handler = settle_before_the_mark}, &before));

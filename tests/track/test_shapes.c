@@ -1,5 +1,5 @@
 /* Diffs keep every pattern of blocks, wherever it lies in the largest volume. */
-#include "../core/helpers.h"
+#include "support/helpers.h"
 
 #define SECTOR UINT64_C(512)
 #define TILE UINT64_C(65536)

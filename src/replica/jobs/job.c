@@ -3,7 +3,7 @@
 #include "base/codec.h"
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
 
 #include <stdio.h>
 #include <time.h>

@@ -1,10 +1,11 @@
 /* The whole loop of a job, for a volume or a realm. */
 #include "base/error.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
+#include "control/hold.h"
 #include "replica/jobs/client.h"
 #include "replica/jobs/job.h"
 
-struct run {
+struct round {
     cbt_store *store;
     const char *path; /* NULL for a volume by itself */
     cbt_volume *const *volumes;
@@ -18,7 +19,7 @@ struct run {
 };
 
 /* A conversation with each receiving volume, which prunes it unless `keep` is 0. */
-static int visit_receivers(const struct run *run, uint32_t keep)
+static int visit_receivers(const struct round *run, uint32_t keep)
 {
     for (size_t i = 0; i < run->count; i++) {
         struct client client;
@@ -30,12 +31,12 @@ static int visit_receivers(const struct run *run, uint32_t keep)
         }
         rc = client_close(&client, rc);
         if (rc)
-            return fail_within(rc, "job '%s' of '%s'", run->job, volume_name(run->volumes[i]));
+            return fail_within(rc, "job '%s' of '%s'", run->job, run->volumes[i]->name);
     }
     return 0;
 }
 
-static int is_at_a_cursor(const struct run *run, uint64_t commit_id, bool *result)
+static int is_at_a_cursor(const struct round *run, uint64_t commit_id, bool *result)
 {
     *result = false;
     for (size_t i = 0; i < run->count && !*result; i++) {
@@ -46,7 +47,7 @@ static int is_at_a_cursor(const struct run *run, uint64_t commit_id, bool *resul
     return 0;
 }
 
-static int drop(const struct run *run, const cbt_checkpoint_info *info, bool data_only)
+static int drop(const struct round *run, const cbt_checkpoint_info *info, bool data_only)
 {
     if (run->path && data_only)
         return cbt_realm_checkpoint_delete_data(run->store, run->path, info->id);
@@ -58,7 +59,7 @@ static int drop(const struct run *run, const cbt_checkpoint_info *info, bool dat
 
 static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
 {
-    const struct run *run = user;
+    const struct round *run = user;
     bool current;
     if (!job_owns(run->job, info))
         return 0;
@@ -77,7 +78,7 @@ static int tidy_checkpoint(void *user, const cbt_checkpoint_info *info)
     return needed || rc == CBT_E_NOT_FOUND ? 0 : rc;
 }
 
-static int find_last_received(struct run *run)
+static int find_last_received(struct round *run)
 {
     char hold[NAME_SIZE], id[NAME_SIZE];
     cbt_checkpoint_info info = {0};
@@ -89,7 +90,7 @@ static int find_last_received(struct run *run)
 }
 
 /* Leaves of the job only its cursors and, without data, the checkpoints that they stand at. */
-static int tidy(struct run *run)
+static int tidy(struct round *run)
 {
     for (size_t i = 0; i < run->count; i++)
         TRY(inventory_release(run->volumes[i], (struct hold_sweep){.name = run->hold}));
@@ -99,13 +100,13 @@ static int tidy(struct run *run)
     return cbt_checkpoint_list(run->volumes[0], tidy_checkpoint, run);
 }
 
-static int step_to(const struct run *run, cbt_volume *volume, const char *id)
+static int step_to(const struct round *run, cbt_volume *volume, const char *id)
 {
     return cbt_replica_step(volume, run->job, NULL, id, run->transport, &run->options);
 }
 
 /* A step that can never finish, say for lost data, gives way to the new one. */
-static int finish_unfinished(const struct run *run)
+static int finish_unfinished(const struct round *run)
 {
     for (size_t i = 0; i < run->count; i++) {
         char id[NAME_SIZE];
@@ -118,7 +119,7 @@ static int finish_unfinished(const struct run *run)
 }
 
 /* Holds it on every volume at once, so that an interrupted run is finished on all of them. */
-static int create_held(const struct run *run, char id[NAME_SIZE])
+static int create_held(const struct round *run, char id[NAME_SIZE])
 {
     TRY(job_new_id(run->job, id));
     TRY(run->path ? cbt_realm_checkpoint_create(run->store, run->path, id, NULL)
@@ -133,7 +134,7 @@ static int create_held(const struct run *run, char id[NAME_SIZE])
 }
 
 /* One volume that is refused does not stop the others. The first refusal is returned. */
-static int send_new(const struct run *run)
+static int send_new(const struct round *run)
 {
     char id[NAME_SIZE];
     struct saved_error first = {0};
@@ -150,7 +151,7 @@ static int send_new(const struct run *run)
     return error_restore(&first);
 }
 
-static int replicate(struct run *run)
+static int replicate(struct round *run)
 {
     job_name(run->hold, CBT_STEP_PREFIX, run->job);
     job_name(run->cursor, CBT_CURSOR_PREFIX, run->job);
@@ -172,7 +173,7 @@ static int replicate(struct run *run)
 int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
                   const cbt_job_options *options)
 {
-    struct run run = {.volumes = &volume, .count = 1, .job = job, .transport = transport};
+    struct round run = {.volumes = &volume, .count = 1, .job = job, .transport = transport};
     TRY(volume_check(volume));
     TRY(job_check_call(job, transport, options, &run.options));
     struct saved_error outcome;
@@ -184,22 +185,22 @@ int cbt_replicate(cbt_volume *volume, const char *job, cbt_transport *transport,
 }
 
 struct membership {
-    const struct run *offered;
+    const struct round *offered;
     struct array members;
 };
 
 static int add_member(void *user, const cbt_realm_entry *entry)
 {
     struct membership *membership = user;
-    const struct run *offered = membership->offered;
+    const struct round *offered = membership->offered;
     if (!entry->volume)
         return 0;
     for (size_t i = 0; i < membership->members.count; i++)
-        if (strcmp(volume_name(pointer_at(&membership->members, i)), entry->volume) == 0)
+        if (strcmp(((cbt_volume *)pointer_at(&membership->members, i))->name, entry->volume) == 0)
             return 0;
     for (size_t i = 0; i < offered->count; i++) {
         cbt_volume *volume = offered->volumes[i];
-        if (volume_store(volume) == offered->store && !strcmp(volume_name(volume), entry->volume))
+        if (volume->store == offered->store && !strcmp(volume->name, entry->volume))
             return pointer_append(&membership->members, volume);
     }
     return fail(CBT_E_NO_DEVICE, "volume '%s' of realm '%s' is not among those given",
@@ -210,12 +211,12 @@ int cbt_replicate_realm(cbt_store *store, const char *path, cbt_volume *const *v
                         uint32_t count, const char *job, cbt_transport *transport,
                         const cbt_job_options *options)
 {
-    struct run run = {.store = store,
-                      .path = path,
-                      .volumes = volumes,
-                      .count = count,
-                      .job = job,
-                      .transport = transport};
+    struct round run = {.store = store,
+                        .path = path,
+                        .volumes = volumes,
+                        .count = count,
+                        .job = job,
+                        .transport = transport};
     if (!store || !path || (count && !volumes))
         return fail_null();
     TRY(job_check_call(job, transport, options, &run.options));

@@ -2,7 +2,7 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
 #include "replica/jobs/job.h"
 #include "replica/jobs/protocol.h"
 #include "replica/streams/intake.h"

@@ -1,7 +1,8 @@
 /* The replication step. */
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
+#include "control/hold.h"
 #include "replica/jobs/job.h"
 #include "replica/jobs/verify.h"
 #include "replica/streams/admit.h"
@@ -158,7 +159,7 @@ static int confirm_overwrite(struct step *s)
         return rc == CBT_E_UNSUPPORTED ? 0 : rc;
     bool unguarded = get_u8(&s->client.reply.payload);
     TRY(frame_check_done(&s->client.reply));
-    const char *target = s->options.target ? s->options.target : volume_name(s->volume);
+    const char *target = s->options.target ? s->options.target : s->volume->name;
     return unguarded ? admit_confirm(s->options.overwriting, s->options.user, target) : 0;
 }
 
@@ -251,7 +252,7 @@ static int call_back(const struct step *s, uint64_t repaired_bytes)
     cbt_step_report report = {.struct_size = sizeof report,
                               .full_reason = s->full_reason,
                               .full_message = full_messages[s->full_reason],
-                              .volume = volume_name(s->volume),
+                              .volume = s->volume->name,
                               .low = s->source && *s->low.id ? s->low.id : NULL,
                               .stream = &s->result,
                               .repaired_bytes = repaired_bytes};
@@ -308,5 +309,5 @@ int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const
         rc = converse(&s);
     source_close(s.source);
     rc = client_close(&s.client, rc);
-    return rc ? fail_within(rc, "job '%s' of '%s'", job, volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "job '%s' of '%s'", job, volume->name) : 0;
 }

@@ -1,7 +1,7 @@
 #include "replica/jobs/verify.h"
 
 #include "base/error.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
 #include "replica/streams/repair.h"
 #include "replica/streams/source.h"
 
@@ -229,5 +229,5 @@ int cbt_replica_verify(cbt_volume *volume, const char *id, cbt_transport *transp
     rc = client_close(&client, rc);
     if (result)
         struct_write(result, &ours, sizeof ours);
-    return rc ? fail_within(rc, "verifying the replica of '%s'", volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "verifying the replica of '%s'", volume->name) : 0;
 }

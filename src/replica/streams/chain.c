@@ -1,7 +1,8 @@
 #include "replica/streams/chain.h"
 
 #include "base/error.h"
-#include "core/transfer.h"
+#include "control/resize.h"
+#include "control/transfer.h"
 #include "replica/streams/inventory.h"
 
 int chain_check(cbt_volume *volume, const cbt_transport *transport, const cbt_chain_options *theirs,

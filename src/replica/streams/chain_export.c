@@ -1,7 +1,7 @@
 #include "replica/streams/chain.h"
 
 #include "base/error.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
 #include "replica/streams/frame.h"
 #include "replica/streams/target.h"
 
@@ -124,5 +124,5 @@ int cbt_chain_export(cbt_volume *volume, cbt_transport *transport, const cbt_cha
     struct exporter e = {.volume = volume, .writer.transport = transport};
     TRY(chain_check(volume, transport, options, &e.options));
     int rc = export_chain(&e);
-    return rc ? fail_within(rc, "cannot export '%s'", volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "cannot export '%s'", volume->name) : 0;
 }

@@ -2,7 +2,10 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/create.h"
+#include "control/hold.h"
+#include "control/resize.h"
+#include "control/transfer.h"
 #include "replica/streams/frame.h"
 #include "replica/streams/inventory.h"
 
@@ -180,5 +183,5 @@ int cbt_chain_import(cbt_volume *volume, cbt_transport *transport, const cbt_cha
     transfer_unclaim(volume);
     frame_reader_free(&im.reader);
     int rc = error_restore(&saved);
-    return rc ? fail_within(rc, "cannot import into '%s'", volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "cannot import into '%s'", volume->name) : 0;
 }

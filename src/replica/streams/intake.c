@@ -2,7 +2,9 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/create.h"
+#include "control/hold.h"
+#include "control/rollback.h"
 #include "replica/streams/repair.h"
 
 #include <inttypes.h>
@@ -148,7 +150,7 @@ static int confirm_overwrite(const struct intake *in)
     if (in->overwriting && guid_is_none(&in->head.base) && !in->head.start &&
         !(in->flags & CBT_FORCE))
         TRY(admit_is_unguarded(in->target.volume, &unguarded));
-    return unguarded ? admit_confirm(in->overwriting, in->user, volume_name(in->target.volume)) : 0;
+    return unguarded ? admit_confirm(in->overwriting, in->user, in->target.volume->name) : 0;
 }
 
 int intake_begin(struct intake *in, cbt_volume *volume)

@@ -2,7 +2,7 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/hold.h"
 
 int inventory_volume(cbt_volume *volume, cbt_volume_info *info)
 {

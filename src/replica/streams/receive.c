@@ -1,7 +1,7 @@
 /* cbt_receive(), and what can be done with an unfinished one. */
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/transfer.h"
 #include "replica/streams/chain.h"
 #include "replica/streams/intake.h"
 #include "replica/streams/rbd.h"
@@ -109,7 +109,7 @@ int cbt_receive(cbt_volume *volume, cbt_transport *transport,
     piece_free(&r.piece);
     frame_reader_free(&r.reader);
     if (rc)
-        return fail_within(rc, "cannot receive into '%s'", volume_name(volume));
+        return fail_within(rc, "cannot receive into '%s'", volume->name);
     if (result) {
         cbt_stream_result ours =
             stream_result(&r.intake.head, &r.parser.totals, transport_traffic(transport) - before);
@@ -130,7 +130,7 @@ int cbt_receive_get_token(cbt_volume *volume, char token[CBT_TOKEN_SIZE])
         return rc;
     if (guid_is_none(&state.token.guid))
         return fail(CBT_E_NOT_FOUND, "volume '%s' has no unfinished receive that can be resumed",
-                    volume_name(volume));
+                    volume->name);
     token_format(&state.token, token);
     return 0;
 }
@@ -141,7 +141,7 @@ int cbt_receive_abandon(cbt_volume *volume, cbt_progress_fn progress, void *user
     TRY(inventory_volume(volume, &info));
     int rc = info.unfinished == CBT_UNFINISHED_IMPORT ? chain_abandon(volume)
                                                       : intake_abandon(volume, progress, user);
-    return rc ? fail_within(rc, "cannot abandon the receive into '%s'", volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "cannot abandon the receive into '%s'", volume->name) : 0;
 }
 
 int cbt_volume_accept_unfinished(cbt_volume *volume)

@@ -2,7 +2,10 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/create.h"
+#include "control/hold.h"
+#include "control/resize.h"
+#include "control/rollback.h"
 #include "replica/streams/source.h"
 
 #include <stdlib.h>
@@ -96,8 +99,7 @@ int repair_open(struct repair *r, cbt_volume *volume, const cbt_guid *guid)
     TRY(target_get_last(volume, &last, &r->source));
     TRY(inventory_find(volume, guid_is_none(guid) ? &last.guid : guid, &r->checkpoint));
     if (!*r->checkpoint.id || (r->checkpoint.flags & CBT_CHECKPOINT_BOOKMARK))
-        return fail(CBT_E_NOT_FOUND, "volume '%s' has not received that checkpoint",
-                    volume_name(volume));
+        return fail(CBT_E_NOT_FOUND, "volume '%s' has not received that checkpoint", volume->name);
     TRY(inventory_volume(volume, &info));
     r->live_size = info.size;
     r->latest = guid_equal(&last.guid, &r->checkpoint.guid) &&

@@ -1,7 +1,7 @@
 /* cbt_send() and its estimate. */
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "catalog/volume.h"
 #include "replica/streams/rbd.h"
 #include "replica/streams/source.h"
 #include "replica/streams/transport.h"
@@ -124,7 +124,7 @@ static int run(cbt_volume *volume, const char *low, const char *high, cbt_transp
         struct_write(result, &ours, sizeof ours);
     }
     source_close(source);
-    return rc ? fail_within(rc, "cannot send '%s'", volume_name(volume)) : 0;
+    return rc ? fail_within(rc, "cannot send '%s'", volume->name) : 0;
 }
 
 int cbt_send(cbt_volume *volume, const char *low, const char *high, cbt_transport *transport,

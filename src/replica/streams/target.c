@@ -2,7 +2,9 @@
 
 #include "base/error.h"
 #include "base/guid.h"
-#include "core/transfer.h"
+#include "control/resize.h"
+#include "control/transfer.h"
+#include "live/io.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -29,7 +31,7 @@ int receive_state_load(cbt_volume *volume, struct receive_state *state)
     if (stored.kind == CBT_UNFINISHED_NONE)
         return 0;
     if (stored.kind != CBT_UNFINISHED_RECEIVE)
-        return fail(CBT_E_UNFINISHED, "volume '%s' is part way through %s", volume_name(volume),
+        return fail(CBT_E_UNFINISHED, "volume '%s' is part way through %s", volume->name,
                     stored.kind == CBT_UNFINISHED_IMPORT ? "an import" : "a rollback");
     struct decoder in = DECODER(stored.data, stored.length);
     TRY(check_version(&in, "unfinished receive"));
@@ -307,8 +309,7 @@ int target_get_last(cbt_volume *volume, cbt_checkpoint_info *info, cbt_guid *sou
     size_t length;
     *info = (cbt_checkpoint_info){0};
     *source = (cbt_guid){0};
-    int rc = cbt_attribute_get(volume_store(volume), volume_name(volume), LAST_KEY, value,
-                               sizeof value, &length);
+    int rc = cbt_attribute_get(volume->store, volume->name, LAST_KEY, value, sizeof value, &length);
     if (rc)
         return rc == CBT_E_NOT_FOUND ? 0 : rc;
     struct decoder in = DECODER(value, length);
@@ -334,6 +335,5 @@ int target_set_last(cbt_volume *volume, const cbt_guid *guid, const cbt_guid *so
     put_guid(&out, source);
     put_guid(&out, &previous.guid);
     put_guid(&out, &previous_source);
-    return cbt_attribute_set(volume_store(volume), volume_name(volume), LAST_KEY, value,
-                             out.length);
+    return cbt_attribute_set(volume->store, volume->name, LAST_KEY, value, out.length);
 }

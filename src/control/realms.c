@@ -1,0 +1,41 @@
+/* The public calls that change realms. */
+#include "base/error.h"
+#include "catalog/realm.h"
+#include "control/lock.h"
+
+int cbt_realm_create(cbt_store *store, const char *path)
+{
+    TRY(store_check(store));
+    control_enter(store);
+    return control_leave(store, realm_result(path, realm_create(store, path)));
+}
+
+int cbt_realm_remove(cbt_store *store, const char *path)
+{
+    TRY(store_check(store));
+    control_enter(store);
+    return control_leave(store, realm_result(path, realm_remove(store, path)));
+}
+
+int cbt_realm_move(cbt_store *store, const char *path, const char *new_path)
+{
+    TRY(store_check(store));
+    control_enter(store);
+    return control_leave(store, realm_result(path, realm_move(store, path, new_path)));
+}
+
+int cbt_realm_link(cbt_store *store, const char *path, const char *volume, uint32_t flags)
+{
+    TRY(store_check(store));
+    TRY(flags_check(flags, CBT_LINK_MOVE, __func__));
+    control_enter(store);
+    return control_leave(store, realm_result(path, realm_relink(store, path, volume,
+                                                                !(flags & CBT_LINK_MOVE), true)));
+}
+
+int cbt_realm_unlink(cbt_store *store, const char *path, const char *volume)
+{
+    TRY(store_check(store));
+    control_enter(store);
+    return control_leave(store, realm_result(path, realm_relink(store, path, volume, true, false)));
+}

@@ -1,0 +1,236 @@
+/* Opening and closing a store. */
+#include "base/error.h"
+#include "base/os.h"
+#include "catalog/realm.h"
+#include "control/async.h"
+#include "control/lock.h"
+#include "lifetime/directory.h"
+#include "lifetime/maintain.h"
+#include "lifetime/parts.h"
+#include "lifetime/recover.h"
+#include "lifetime/volumes.h"
+#include "live/disk.h"
+#include "live/loss.h"
+#include "live/prepare.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define RUNTIME_DIR_DEFAULT "/dev/shm"
+#define RETENTION_S_DEFAULT (7 * 24 * 3600)
+#define SETTLE_MS_DEFAULT 15000
+
+/* With `unclean`, the live maps stay behind for the next open. */
+static void store_free(cbt_store *store, bool unclean)
+{
+    if (unclean)
+        arena_freeze(store_track(store)->arena);
+    async_discard(store);
+    for (size_t i = 0; i < store_volume_count(store); i++)
+        volume_free(store_volume_at(store, i));
+    store_free_volumes(store);
+    prepare_discard(store);
+    realms_free(store);
+    intent_log_free(store_track(store)->log);
+    journal_free(store_cow(store)->journal);
+    pool_close(store_cow(store)->pool);
+    arena_close(store_track(store)->arena, unclean);
+    meta_close(store->meta);
+    state_close(store_track(store)->state);
+    directory_close(whole_store(store)->directory, whole_store(store)->lock_file);
+    events_free(store->events);
+    if (store->alive)
+        munmap((void *)store->alive, 1);
+    free(whole_store(store)->runtime_dir);
+    free(store->path);
+    free(store);
+}
+
+/* No pthread_atfork(), which would be global: the kernel wipes this page in a child. */
+static int watch_for_fork(cbt_store *store)
+{
+    uint8_t *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (page == MAP_FAILED)
+        return fail_memory();
+    madvise(page, (size_t)sysconf(_SC_PAGESIZE), MADV_WIPEONFORK);
+    *page = 1;
+    store->alive = page;
+    return 0;
+}
+
+/* A link in the store lets every program that opens it look for live maps in one place. */
+static const char *default_runtime_dir(const char *path, char link[PATH_MAX])
+{
+    struct stat status;
+    bool linked = snprintf(link, PATH_MAX, "%s/runtime", path) < PATH_MAX &&
+                  !lstat(link, &status) && S_ISLNK(status.st_mode);
+    return linked ? link : RUNTIME_DIR_DEFAULT;
+}
+
+static int start(cbt_store *store, const char *path, const cbt_store_options *options)
+{
+    char link[PATH_MAX];
+    const char *runtime_dir =
+        options->runtime_dir ? options->runtime_dir : default_runtime_dir(path, link);
+    store->path = strdup(path);
+    /* Absolute, as the host may change its directory before the file there is removed. */
+    whole_store(store)->runtime_dir = realpath(runtime_dir, NULL);
+    if (!whole_store(store)->runtime_dir && errno != ENOMEM)
+        whole_store(store)->runtime_dir = strdup(runtime_dir);
+    if (!store->path || !whole_store(store)->runtime_dir)
+        return fail_memory();
+    TRY(watch_for_fork(store));
+    TRY(events_new(whole_store(store)->threaded, &store->events));
+    TRY(directory_open(path, options->flags, store->events, &whole_store(store)->directory,
+                       &whole_store(store)->lock_file));
+    TRY(state_open(whole_store(store)->directory, store->events, &store_track(store)->state));
+    TRY(meta_open(path, whole_store(store)->directory, options->metadata_limit, store->events,
+                  &store->meta));
+    store_cow(store)->meta = store_track(store)->meta = store->meta;
+    store_track(store)->events = store->events;
+    TRY(store_recover(store));
+    return maintain_start(store);
+}
+
+int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store **store)
+{
+    cbt_store_options ours;
+    if (!path || !store)
+        return fail_null();
+    TRY(struct_read(&ours, sizeof ours, options, "cbt_store_options"));
+    TRY(flags_check(ours.flags, CBT_STORE_CREATE | CBT_STORE_EXCLUSIVE | CBT_STORE_THREADS,
+                    __func__));
+    if ((ours.flags & CBT_STORE_EXCLUSIVE) && !(ours.flags & CBT_STORE_CREATE))
+        return fail(CBT_E_INVALID, "CBT_STORE_EXCLUSIVE needs CBT_STORE_CREATE");
+    struct whole_store *all = malloc(sizeof *all);
+    if (!all)
+        return fail_memory();
+    *all = (struct whole_store){
+        .control = CONTROL_STORE_INIT,
+        .directory = -1,
+        .lock_file = -1,
+        .threaded = ours.flags & CBT_STORE_THREADS,
+        .settle_ns = (ours.settle_ms ? ours.settle_ms : SETTLE_MS_DEFAULT) * NS_PER_MS,
+    };
+    cbt_store *made = (cbt_store *)all;
+    uint64_t retention_s =
+        ours.history_retention_s ? ours.history_retention_s : RETENTION_S_DEFAULT;
+    *made = (cbt_store){.retention_ns = retention_s * NS_PER_S,
+                        .catalog = {.lock = PTHREAD_MUTEX_INITIALIZER}};
+    live_store_init(made);
+    struct saved_error failure;
+    error_save(&failure, start(made, path, &ours));
+    if (failure.code) {
+        store_free(made, false);
+        error_restore(&failure);
+        return fail_within(failure.code, "store '%s'", path);
+    }
+    *store = made;
+    return 0;
+}
+
+static int check_all_closed(cbt_store *store)
+{
+    for (size_t i = 0; i < store_volume_count(store); i++)
+        if (volume_is_open(store_volume_at(store, i)))
+            return fail(CBT_E_BUSY, "store '%s': close volume '%s' first", store->path,
+                        store_volume_at(store, i)->name);
+    return 0;
+}
+
+static int record_close(cbt_store *store)
+{
+    for (size_t i = 0; i < store_volume_count(store); i++)
+        TRY(volume_stop_tracking(store_volume_at(store, i), NULL));
+    TRY(loss_honour_doubt(store));
+    struct txn txn;
+    txn_begin(store->meta, &txn);
+    store_record(store)->open = false;
+    store_record_put(&txn, store_record(store));
+    loss_commit_pending(store, &txn);
+    return txn_end(&txn);
+}
+
+int cbt_store_close(cbt_store *store)
+{
+    if (!store)
+        return 0;
+    TRY(store_check(store));
+    control_enter(store);
+    TRY(control_leave(store, check_all_closed(store)));
+    maintain_stop(store);
+
+    int rc = record_close(store);
+    bool unclean = rc != 0;
+    if (!rc)
+        rc = state_seal(store_track(store)->state, meta_get_stats(store->meta).ever_failed);
+    struct saved_error failure;
+    error_save(&failure, rc ? fail_within(rc, "store '%s'", store->path) : 0);
+    store_free(store, unclean);
+    return error_restore(&failure);
+}
+
+int cbt_store_get_stats(cbt_store *store, cbt_store_stats *stats)
+{
+    TRY(store_check(store));
+    TRY(struct_check(stats, "cbt_store_stats"));
+    struct meta_stats meta = meta_get_stats(store->meta);
+    struct intent_log_stats log = intent_log_get_stats(store_track(store)->log);
+    cbt_store_stats ours = {
+        .flags = (arena_is_degraded(store_track(store)->arena) ? CBT_STATS_NO_SHARED_MEMORY : 0) |
+                 (state_intent_is_lost(store_track(store)->state) ? CBT_STATS_INTENT_LOST : 0) |
+                 (store_track(store)->widened ? CBT_STATS_WIDENED : 0) |
+                 (meta.broken ? CBT_STATS_METADATA_FAILED : 0) |
+                 (meta.failing ? CBT_STATS_COMMIT_FAILED : 0) |
+                 (meta.full ? CBT_STATS_NO_SPACE : 0),
+        .recovery = whole_store(store)->recovery,
+        .guid = store_record(store)->guid,
+        .commit_id = commit_ids_current(store_ids(store)),
+        .metadata_commits = meta.commits,
+        .metadata_bytes = meta.bytes,
+        .bitmap_bytes_written = meta.bitmap_bytes + log.bytes,
+        .live_map_bytes = arena_bytes(store_track(store)->arena),
+        .checkpoints_lost = store_checkpoints_lost(store),
+        .intent_syncs = log.syncs,
+    };
+    catalog_lock(store);
+    ours.volumes = (uint32_t)store_volume_count(store);
+    catalog_unlock(store);
+    struct_write(stats, &ours, sizeof ours);
+    return 0;
+}
+
+int cbt_store_get_directories(cbt_store *store, int *directory, const char **runtime_dir)
+{
+    TRY(store_check(store));
+    if (!directory || !runtime_dir)
+        return fail_null();
+    *directory = whole_store(store)->directory;
+    *runtime_dir = whole_store(store)->runtime_dir;
+    return 0;
+}
+
+int cbt_event_get_fd(cbt_store *store, int *fd)
+{
+    TRY(store_check(store));
+    if (!fd)
+        return fail_null();
+    *fd = events_fd(store->events);
+    return 0;
+}
+
+int cbt_event_next(cbt_store *store, cbt_event *event)
+{
+    cbt_event ours;
+    TRY(store_check(store));
+    TRY(struct_check(event, "cbt_event"));
+    if (!events_take(store->events, &ours))
+        return fail(CBT_E_AGAIN, "no event is queued");
+    struct_write(event, &ours, sizeof ours);
+    return 0;
+}

@@ -1,0 +1,1 @@
+cbt_add_test(device_device SOURCES test_device.c LINK cbt_test_core)
