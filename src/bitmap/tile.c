@@ -43,15 +43,29 @@ size_t tile_runs(const struct tile *tile, uint32_t *from, uint64_t base, struct 
                  size_t capacity)
 {
     size_t count = 0;
-    uint64_t at = *from;
-    while (count < capacity) {
-        uint64_t start = bits_find(tile->words, at, TILE_BITS, true);
-        at = bits_find(tile->words, start, TILE_BITS, false);
-        if (start == at)
-            break;
-        runs[count++] = (struct run){base + start, base + at};
+    uint64_t start = 0;
+    bool inside = false;
+    uint64_t wanted = ~UINT64_C(0) << *from % 64;
+    for (size_t index = *from / 64; index < TILE_WORDS && capacity;
+         index++, wanted = ~UINT64_C(0)) {
+        uint64_t word = tile->words[index] & wanted;
+        /* A bit that differs from the one before it starts or ends a run. */
+        for (uint64_t edges = word ^ (word << 1 | inside); edges; edges &= edges - 1) {
+            uint32_t at = (uint32_t)index * 64 + (uint32_t)__builtin_ctzll(edges);
+            inside = !inside;
+            if (inside) {
+                start = at;
+                continue;
+            }
+            runs[count++] = (struct run){base + start, base + at};
+            *from = at;
+            if (count == capacity)
+                return count;
+        }
     }
-    *from = (uint32_t)at;
+    if (inside)
+        runs[count++] = (struct run){base + start, base + TILE_BITS};
+    *from = capacity ? TILE_BITS : *from;
     return count;
 }
 
