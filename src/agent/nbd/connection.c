@@ -42,6 +42,13 @@ static bool read_request(struct wire *wire, struct request *request)
            (request->length <= NBD_PAYLOAD_MAX && wire_read(wire, NULL, request->length));
 }
 
+/* This also wakes whoever waits for the client. */
+static bool hang_up(const struct connection *c)
+{
+    shutdown(c->wire.fd, SHUT_RDWR);
+    return false;
+}
+
 static void *work(void *argument)
 {
     struct connection *c = argument;
@@ -52,12 +59,16 @@ static void *work(void *argument)
         pthread_mutex_lock(&c->reading);
         c->waiting--;
         going = !c->ended && read_request(&c->wire, &request);
+        /* Clients map one range after another, and that is quicker than waking another thread. */
+        while (going && request.type == NBD_CMD_BLOCK_STATUS && c->wire.taken == c->wire.filled)
+            going =
+                answer_request(answerer, &request) ? read_request(&c->wire, &request) : hang_up(c);
         c->ended = !going;
         if (going && !c->waiting && c->helpers < COUNT_OF(c->threads))
             c->helpers += !thread_start(&c->threads[c->helpers], work, c);
         pthread_mutex_unlock(&c->reading);
         if (going && !answer_request(answerer, &request)) {
-            shutdown(c->wire.fd, SHUT_RDWR);
+            hang_up(c);
             pthread_mutex_lock(&c->reading);
             c->ended = true;
             pthread_mutex_unlock(&c->reading);

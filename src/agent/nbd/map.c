@@ -6,7 +6,9 @@
 
 #include <endian.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
+#define HUGE_SHIFT 21
 #define ZEROS (NBD_STATE_HOLE | NBD_STATE_ZERO)
 /* A search costs far more than listing an extent, so a shorter one is simply called data. */
 #define SEARCH_MIN (64 * KIB)
@@ -16,17 +18,16 @@ static uint32_t safe_status(const cbt_checkpoint_info *low)
     return *low->id ? NBD_STATE_DIRTY : 0;
 }
 
+/* Pages that are never touched cost nothing, and huge ones spare most of the faults on the rest. */
 static bool grow(struct map *map)
 {
-    bool own = map->descriptors != map->first;
-    size_t capacity = MIN(8 * map->capacity + 1, map->limit);
-    struct descriptor *grown = realloc(own ? map->descriptors : NULL, capacity * sizeof *grown);
-    if (!grown)
+    void *grown = NULL;
+    size_t size = units_for(map->limit * sizeof *map->first, HUGE_SHIFT) << HUGE_SHIFT;
+    if (posix_memalign(&grown, BIT(HUGE_SHIFT), size))
         return false;
-    if (!own)
-        memcpy(grown, map->first, sizeof map->first);
-    map->descriptors = grown;
-    map->capacity = capacity;
+    madvise(grown, size, MADV_HUGEPAGE);
+    map->descriptors = memcpy(grown, map->first, map->count * sizeof *map->first);
+    map->capacity = map->limit;
     return true;
 }
 
@@ -68,6 +69,23 @@ static int extend_by_search(struct map *map, const struct nbd_export *export, ui
     return 0;
 }
 
+/* Adds extents that each come some way after the last, while there is room. Returns how many. */
+static size_t extend_quickly(struct map *map, const cbt_extent *extents, size_t count,
+                             uint32_t listed, uint32_t unlisted)
+{
+    struct descriptor *next = map->descriptors + map->count;
+    uint64_t end = map->end;
+    count = map->full ? 0 : MIN(count, (MIN(map->capacity, map->limit) - map->count) / 2);
+    for (size_t i = 0; i < count; i++) {
+        *next++ = (struct descriptor){(uint32_t)(extents[i].offset - end), unlisted};
+        *next++ = (struct descriptor){(uint32_t)extents[i].length, listed};
+        end = extents[i].offset + extents[i].length;
+    }
+    map->count += 2 * count;
+    map->end = end;
+    return count;
+}
+
 static int add_page(struct map *map, const struct nbd_export *export,
                     const cbt_checkpoint_info *low, uint64_t end)
 {
@@ -86,6 +104,8 @@ static int add_page(struct map *map, const struct nbd_export *export,
         if (search && extent->length >= SEARCH_MIN)
             TRY(extend_by_search(map, export, extent->offset + extent->length));
         extend(map, extent->offset + extent->length, listed);
+        if (!search)
+            i += extend_quickly(map, extent + 1, result.count - i - 1, listed, unlisted);
     }
     extend(map, result.next_offset, unlisted);
     return 0;
@@ -97,7 +117,7 @@ void map_build(struct map *map, struct nbd_export *export, const cbt_checkpoint_
     uint64_t end = range.offset + range.length;
     map->descriptors = map->first;
     map->count = 0;
-    map->capacity = MAP_PAGE;
+    map->capacity = MAP_FIRST;
     map->limit = limit;
     map->end = range.offset;
     map->full = false;

@@ -13,14 +13,14 @@ struct descriptor {
     uint32_t status;
 };
 
-enum { MAP_PAGE = 2048 };
+enum { MAP_PAGE = 4096, MAP_FIRST = 32768 };
 
 struct map {
     struct descriptor *descriptors; /* `first`, until that is too small */
     size_t count, capacity, limit;
     uint64_t end; /* what is described ends here */
     bool full;    /* the limit cut it short */
-    struct descriptor first[MAP_PAGE];
+    struct descriptor first[MAP_FIRST];
     cbt_extent page[MAP_PAGE];
 };
 

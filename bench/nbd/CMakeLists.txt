@@ -1,0 +1,6 @@
+pkg_check_modules(CBT_LIBNBD IMPORTED_TARGET libnbd)
+if(CBT_LIBNBD_FOUND)
+    add_executable(bench_nbd_map map.c)
+    cbt_target_defaults(bench_nbd_map)
+    target_link_libraries(bench_nbd_map PRIVATE PkgConfig::CBT_LIBNBD)
+endif()
