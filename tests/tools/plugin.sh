@@ -296,6 +296,11 @@ test_an_image_opened_with_o_direct_takes_any_alignment() {
 
 test_a_thousand_volumes_work_within_the_usual_descriptor_limit() {
     local i
+    # What this shell was given would count against the server.
+    for i in "/proc/$BASHPID/fd"/*; do
+        i=${i##*/}
+        ((i <= 2 || i == 255)) || exec {i}>&-
+    done
     ulimit -n 1024
     new_store s
     start_server s
