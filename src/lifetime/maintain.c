@@ -39,10 +39,10 @@ static int compact(cbt_volume *volume, bool *more)
         whole(volume)->compact_cursor = 1;
     if (!whole(volume)->compact_cursor)
         return 0;
-    /* Marks that were folded later would bring back layers that are joined or dropped now. */
+    /* Marks that are folded later bring back small layers. That is better than making no room. */
     struct intent_log *log = store_track(volume->store)->log;
     if (whole(volume)->compact_cursor == 1 && intent_log_get_stats(log).has_marks)
-        TRY(intent_log_fold_synced(log));
+        intent_log_fold_synced(log);
     uint64_t *ids = calloc(checkpoints_count(catalog) + 1, sizeof *ids);
     if (!ids)
         return fail_memory();

@@ -144,6 +144,8 @@ static int save_intent(struct recovery *job)
             entry->volume = 0;
     txn_begin(store->meta, &job->txn);
     intent_log_retire(&job->txn, &job->intent);
+    for (size_t i = 0; maps_are_exact(job) && i < store_volume_count(store); i++)
+        intent_record_erase(&job->txn, store_volume_at(store, i)->number);
     return txn_finish(&job->txn);
 }
 

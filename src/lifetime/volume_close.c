@@ -90,10 +90,12 @@ static int remove_volume(cbt_volume *volume)
     cbt_store *store = volume->store;
     TRY(check_removable(volume));
     TRY(journal_fold(store_cow(store)->journal));
-    TRY(intent_log_fold(store_track(store)->log));
+    /* Not required: removing may be the way to make room for it. */
+    intent_log_fold(store_track(store)->log);
     int rc = loss_keep_away(volume) ? erase(volume) : fail(CBT_E_BUSY, "it is being verified");
     loss_let_in(store);
     TRY(rc);
+    intent_log_forget(store_track(store)->log, volume->number);
     /* If this fails, the slots come back at the next open. */
     barriers_revoke(volume_barriers(volume), 0, commit_ids_current(store_ids(store)));
     for (bool more = true; more;)

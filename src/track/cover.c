@@ -192,7 +192,14 @@ struct run cover_shut_cold(struct cover *cover, struct run units)
     }
 }
 
-struct cover_heat cover_age(struct cover *cover, bool fully)
+static uint64_t cooled(uint64_t word, enum cooling how)
+{
+    if (how == COOL_FULLY)
+        return (word | word >> 1) & LOW;
+    return word - (word >> 1 & (how == COOL_HOT ? word & LOW : LOW));
+}
+
+struct cover_heat cover_cool(struct cover *cover, enum cooling how)
 {
     struct cover_heat heat = {0, 0};
     /* With nothing logged every bit is zero, which is what the pages read as afterwards. */
@@ -203,8 +210,7 @@ struct cover_heat cover_age(struct cover *cover, bool fully)
          unit += COVER_PER_WORD - unit % COVER_PER_WORD) {
         _Atomic uint64_t *word = &cover->states[unit / COVER_PER_WORD];
         uint64_t seen = atomic_load(word);
-        while (!atomic_compare_exchange_weak(
-            word, &seen, fully ? (seen | seen >> 1) & LOW : seen - (seen >> 1 & LOW)))
+        while (!atomic_compare_exchange_weak(word, &seen, cooled(seen, how)))
             continue;
         uint64_t hot = seen & seen >> 1 & LOW;
         heat.units += bit_count(hot);

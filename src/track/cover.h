@@ -81,7 +81,8 @@ struct cover_heat {
     uint64_t places;
 };
 
-/* Ages every open unit by one step or, with `fully`, makes it cold. */
-struct cover_heat cover_age(struct cover *cover, bool fully);
+enum cooling { COOL_HOT, COOL_ONE_STEP, COOL_FULLY };
+
+struct cover_heat cover_cool(struct cover *cover, enum cooling how);
 
 #endif

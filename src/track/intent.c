@@ -58,6 +58,7 @@ void intent_set_widened(struct intent *intent, bool widened)
         return;
     intent->widened = widened;
     intent->aged_at = monotonic_ns();
+    intent->written = 0;
     atomic_fetch_add(&intent->env->widened, widened ? 1U : -1U);
     events_want_work(intent->env->events);
 }

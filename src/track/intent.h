@@ -37,7 +37,8 @@ struct intent {
     uint64_t budget; /* units */
     struct pressure pressure;
     bool widened;
-    uint64_t aged_at;
+    uint64_t aged_at; /* when a wide cover was last watched, */
+    uint64_t written; /* and how many units it then had that counted as written */
     uint32_t ticks;
     uint64_t spared[INTENT_STRETCHES / 64]; /* parts of a wide cover that settling leaves alone */
     uint64_t waits;

@@ -82,7 +82,10 @@ int intent_log_start(int directory, struct txn *txn, struct state *state, const 
     sync_group_init(&made->syncs);
     *log = made;
     int rc = intent_file_create(&made->file, directory, store);
-    if (!rc)
+    struct key key = key_of(STORE_OWNER, RECORD_INTENT_LOG);
+    if (rc)
+        txn_delete(txn, &key);
+    else
         put_position(txn, 0, 0);
     return rc == CBT_E_NO_MEMORY ? rc : 0;
 }
@@ -273,12 +276,23 @@ int intent_log_fold_synced(struct intent_log *log)
     return fold(log, false);
 }
 
+void intent_log_forget(struct intent_log *log, uint32_t volume)
+{
+    pthread_mutex_lock(&log->lock);
+    struct intent_entry *entry = log->entries.items;
+    for (size_t i = 0; i < log->entries.count; i++, entry++)
+        entry->volume = entry->volume == volume ? 0 : entry->volume;
+    pthread_mutex_unlock(&log->lock);
+}
+
 int intent_log_tidy(struct intent_log *log, bool tick)
 {
     struct run sequences = unfolded(log);
     bool idle = sequences.end == log->head_at_tick;
-    if (tick)
+    if (tick) {
         log->head_at_tick = sequences.end;
+        state_recovered(log->state); /* in case that failed before */
+    }
     if (tick && (idle || log->lost))
         return intent_log_fold(log);
     return sequences.end - sequences.start < INTENT_RING / 2 ? 0 : fold(log, false);

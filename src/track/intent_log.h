@@ -53,6 +53,9 @@ int intent_log_sync(struct intent_log *log, uint64_t sequence);
 int intent_log_fold(struct intent_log *log);
 int intent_log_fold_synced(struct intent_log *log);
 
+/* Keeps what is left of a removed volume's entries out of later folds. */
+void intent_log_forget(struct intent_log *log, uint32_t volume);
+
 /*
  * Background work, for one caller at a time: folds if the ring is half full or, on a `tick`, if
  * it is lost or has been idle since the last one.

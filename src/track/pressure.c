@@ -5,8 +5,9 @@
 
 #define SUSTAINED NS_PER_S
 #define CREDIT_MAX (40 * NS_PER_MS) /* a longer pause ends a burst */
-#define WAITS_MIN 16U               /* fewer are a stalled disk, which no cover would help */
-#define AFTERMATH (3 * NS_PER_S)    /* so that a hiccup in the load does not cost another second */
+#define WAIT_MAX (60 * NS_PER_MS) /* the rest of a longer one is a stalled disk, and not the load  \
+                                   */
+#define AFTERMATH (3 * NS_PER_S)  /* so that a hiccup in the load does not cost another second */
 #define FELT_SHARE 256U
 
 /* Time spent waiting earns credit, and other time uses it up. */
@@ -16,10 +17,11 @@ static void advance(struct pressure *pressure, uint64_t now)
     pressure->last = now;
     if (pressure->waiting) {
         pressure->credit = MIN(pressure->credit + passed, CREDIT_MAX);
+        pressure->since += passed - MIN(passed, WAIT_MAX);
     } else if (passed < pressure->credit) {
         pressure->credit -= passed;
     } else {
-        pressure->credit = pressure->waits = 0;
+        pressure->credit = 0;
         pressure->since = now;
     }
 }
@@ -34,8 +36,7 @@ void pressure_end_wait(struct pressure *pressure, uint64_t now)
 {
     advance(pressure, now);
     pressure->waiting--;
-    pressure->waits += pressure->waits < WAITS_MIN;
-    if (pressure->waits == WAITS_MIN && now - pressure->since >= SUSTAINED)
+    if (now - pressure->since >= SUSTAINED)
         pressure_confirm(pressure, now);
 }
 

@@ -8,7 +8,6 @@
 /* Times are in monotonic_ns(). */
 struct pressure {
     uint32_t waiting;
-    uint32_t waits;     /* since `since` */
     uint64_t since;     /* from when somebody has been waiting more than half of the time */
     uint64_t credit;    /* how long nobody may now wait before that ends */
     uint64_t last;      /* when a wait last began or ended */

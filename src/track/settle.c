@@ -40,12 +40,22 @@ static struct run stretch_at(const struct intent *intent, uint64_t index)
     return (struct run){index * units / INTENT_STRETCHES, (index + 1) * units / INTENT_STRETCHES};
 }
 
-/* Judges by the writes since it last looked whether they would still be waiting. */
+/*
+ * Judges whether writers would still be waiting. Written units stay cool until they are more than
+ * the budget, so those that are written for the first time are the misses of a cover within it.
+ */
 static bool watch(struct intent *intent, uint64_t now)
 {
-    struct cover_heat heat = cover_age(&intent->cover, false);
+    struct run all = {0, intent->cover.units};
+    uint64_t written = cover_count_written(&intent->cover, all);
+    uint64_t fresh = written - MIN(intent->written, written);
+    struct cover_heat heat =
+        cover_cool(&intent->cover, written > intent->budget ? COOL_ONE_STEP : COOL_HOT);
+    intent->written = written > intent->budget ? heat.units : written;
+    /* Neighbours share a miss. Where they are too many for the budget, that no longer helps. */
+    uint64_t misses = fresh * heat.places / MAX(heat.units, 1);
     uint64_t passed = now - intent->aged_at;
-    if (heat.places * intent_log_get_stats(intent->env->log).sync_ns > passed / 2 ||
+    if (misses * intent_log_get_stats(intent->env->log).sync_ns > passed / 2 ||
         heat.units / MAX(passed / NS_PER_S, 1) > intent->budget)
         pressure_confirm(&intent->pressure, now);
     intent->aged_at = now;
@@ -65,7 +75,7 @@ bool settle_age(struct intent *intent, enum ageing ageing)
         due |= now - intent->aged_at >= NS_PER_S / 2 && watch(intent, now);
     } else if (ageing == AGE_FULLY ||
                (ageing == AGE_TICK && ++intent->ticks % TICKS_WHEN_BUSY == 0)) {
-        cover_age(&intent->cover, ageing == AGE_FULLY);
+        cover_cool(&intent->cover, ageing == AGE_FULLY ? COOL_FULLY : COOL_ONE_STEP);
         memset(intent->spared, 0, sizeof intent->spared);
         due = intent->used;
     }

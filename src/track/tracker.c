@@ -313,8 +313,12 @@ int tracker_settle(struct tracker *tracker, bool *more)
 
 static int settle_fully(struct tracker *tracker)
 {
-    for (bool more = tracker_age(tracker, AGE_FULLY); more;)
+    for (bool more = tracker_age(tracker, AGE_FULLY); more;) {
+        /* Or each miss would cover the whole volume again. */
+        if (intent_log_is_lost(tracker->env->log))
+            TRY(intent_log_fold(tracker->env->log));
         TRY(tracker_settle(tracker, &more));
+    }
     return 0;
 }
 
@@ -328,5 +332,6 @@ void tracker_settle_if_quiet(struct tracker *tracker)
 int tracker_set_limit(struct tracker *tracker, uint64_t limit)
 {
     intent_set_limit(&tracker->intent, limit);
-    return settle_is_urgent(&tracker->intent) ? settle_fully(tracker) : 0;
+    TRY(settle_is_urgent(&tracker->intent) ? settle_fully(tracker) : 0);
+    return intent_log_sync(tracker->env->log, intent_log_head(tracker->env->log));
 }

@@ -328,6 +328,23 @@ static void lowering_the_limit_holds_when_it_returns(void **state)
     cut_and_finish(&scene, sim_position(scene.sim), 1);
 }
 
+static void a_run_without_a_log_file_keeps_the_limit(void **state)
+{
+    (void)state;
+    struct scene scene;
+    struct rng rng = {test_seed()};
+    char path[TEMP_PATH_SIZE];
+    start(&scene, LIMIT);
+    scene_close(&scene);
+    require(!unlink(temp_path(path, scene.root, "store/" INTENT_FILE)));
+    sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, .suffix = INTENT_FILE, .count = SIM_FOREVER,
+                                          .error = ENOSPC});
+    scene_open(&scene, scene.root);
+    uint64_t from = sim_position(scene.sim);
+    scatter(&scene, &rng, 20);
+    cut_and_finish(&scene, from, 20);
+}
+
 static void a_volume_that_is_opened_again_has_nothing_in_doubt(void **state)
 {
     (void)state;
@@ -401,6 +418,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(commits_stand_in_for_a_log_that_fails),
         cmocka_unit_test(nothing_is_logged_behind_a_gap),
         cmocka_unit_test(lowering_the_limit_holds_when_it_returns),
+        cmocka_unit_test(a_run_without_a_log_file_keeps_the_limit),
         cmocka_unit_test(a_volume_that_is_opened_again_has_nothing_in_doubt),
         cmocka_unit_test(a_damaged_log_costs_a_full_backup_and_never_a_block),
     };

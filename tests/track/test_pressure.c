@@ -11,6 +11,7 @@
 
 static uint64_t now = NS_PER_S;
 static uint64_t due;
+static uint64_t stall; /* of the next sync */
 static struct rng rng;
 
 /* NOLINTBEGIN(bugprone-reserved-identifier): the linker's names */
@@ -24,7 +25,9 @@ uint64_t __wrap_monotonic_ns(void)
 
 int __wrap_sync_data(int fd)
 {
-    return (void)fd, now += SYNC, 0;
+    now += SYNC + stall;
+    stall = 0;
+    return (void)fd, 0;
 }
 /* NOLINTEND(bugprone-reserved-identifier) */
 
@@ -129,6 +132,23 @@ static void it_shrinks_while_fast_writes_go_on_in_one_place(void **state)
     expect_within(*state, ALLOWANCE);
 }
 
+static void it_shrinks_while_fast_writes_go_on_in_places_that_fit(void **state)
+{
+    struct fixture *f = *state;
+    scatter(f, TIB, 2000, FAST);
+    for (uint64_t end = now + 12 * NS_PER_S; now < end; pass(f, 5 * FAST))
+        write_at(f, BLOCK, rng_below(&rng, 20000) * (TIB / 20000));
+    expect_within(f, ALLOWANCE);
+}
+
+static void one_stalled_sync_is_no_pressure(void **state)
+{
+    stall = 5 * NS_PER_S;
+    scatter(*state, TIB, 10, FAST);
+    scatter(*state, TIB, 500, FAST);
+    expect_within(*state, ALLOWANCE);
+}
+
 static void it_widens_only_where_the_pressure_is(void **state)
 {
     scatter(*state, TIB, 2000, FAST);
@@ -209,6 +229,8 @@ int main(int argc, char **argv)
         clock_test(saturating_writes_stop_waiting_from_the_third_second),
         clock_test(it_shrinks_while_slower_writes_go_on),
         clock_test(it_shrinks_while_fast_writes_go_on_in_one_place),
+        clock_test(it_shrinks_while_fast_writes_go_on_in_places_that_fit),
+        clock_test(one_stalled_sync_is_no_pressure),
         clock_test(it_widens_only_where_the_pressure_is),
         clock_test(an_idle_volume_settles_to_nothing),
         clock_test(a_stream_stays_within_the_allowance_and_hardly_waits),
