@@ -117,6 +117,8 @@ static void a_closed_volume_and_a_stopped_store_take_what_needs_no_disk(void **s
     what_needs_no_disk_works_while_the_disk_is_out_of_reach();
     assert_shell(1, "start that (a test's disk)", "cbtctl checkpoint s v c");
     assert_shell(1, "start that (a test's disk)", "cbtctl changed s v --from b");
+    assert_shell(0, "\"none\"",
+                 "cbtctl reset s v && cbtctl list s v --json | jq '.checkpoints[1].data'");
     assert_runs("cbtctl delete s v a && cbtctl remove s v --force");
 }
 
@@ -132,7 +134,7 @@ static void an_image_is_opened_only_while_the_host_says_that_it_is_raw(void **st
     assert_ok(cbt_volume_open(rig->store, "v", rig->devices[0], &trust, &rig->volumes[0]));
     register_with(rig, (cbt_agent_volume_options){0});
     rig_close(rig);
-    assert_shell(1, "only the program", "cbtctl reset s v");
+    assert_shell(1, "only the program", "cbtctl trust s v");
     assert_shell(1, "pass --force", "cbtctl relocate s v v.img --trust");
     assert_shell(1, "is a qcow2 file", "cbtctl relocate s v v.img --trust --force");
     assert_runs("cbtctl relocate s v raw.img --force && cbtctl checkpoint s v a");

@@ -108,6 +108,36 @@ test_hints_about_clients() {
     cbtctl rollback s v a
 }
 
+test_hints_about_files_that_others_use() {
+    new_store s
+    truncate -s 1M v.img
+    qemu-nbd -f raw -k "$PWD/q.sock" --fork --pid-file q.daemon v.img
+    exits 1 'in use by another program.*stop that' cbtctl add s v v.img
+    kill "$(cat q.daemon)"
+    await is_gone "$(cat q.daemon)"
+    rm q.daemon
+    cbtctl add s v v.img
+    start_server s
+    exits 1 'stop the other server' nbdkit -U - "$plugin" s --run true
+    exits 1 'stop its server first' cbtctl rebuild s
+    stop_server
+    nbdkit -U - "$plugin" s --run true
+}
+
+test_the_hint_about_low_space() {
+    new_volume s v 1M
+    cbtctl pool s --limit 1M
+    start_server s
+    cbtctl checkpoint s v a
+    io v 'write 0 896k'
+    await grep -q "make room with 'cbtctl drop-data' or 'cbtctl add-area'" s.log
+    truncate -s 4M area
+    cbtctl add-area s spare area
+    cbtctl checkpoint s v b
+    io v 'write 0 1M'
+    same '["whole","whole"]' "$(query '[.checkpoints[].data]' list s v)"
+}
+
 test_a_checkpoint_that_is_not_of_this_moment_says_so() {
     new_volume s v 64K
     exits 0 '' cbtctl checkpoint s / a
@@ -123,9 +153,10 @@ test_a_mistyped_removal_is_pointed_out_on_a_terminal_alone() {
     local command
     new_volume s v 64K
     cbtctl checkpoint s v a
-    for command in 'delete s v b' 'delete s / b' 'release s v a b' 'drop-view s v b' 'remove s b'; do
+    for command in 'delete s v b' 'delete s / b' 'release s v a b' 'drop-view s v b' 'remove s b' \
+        'remove-area s b' 'trust s v' 'accept s v'; do
         script -qec "cbtctl $command" /dev/null >screen
-        grep -q "nothing to do.*'b'" screen || fail "$command said: $(cat screen)"
+        grep -q "nothing to do.*'[bv]'" screen || fail "$command said: $(cat screen)"
         exits 0 '' sh -c "cbtctl $command"
         same '' "$(cat err)"
     done

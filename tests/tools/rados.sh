@@ -42,6 +42,18 @@ test_volumes_whose_cluster_is_silent_do_not_hold_up_the_others() {
     stop_server
 }
 
+test_status_waits_once_for_a_silent_cluster() {
+    local name
+    new_volume s v 1M
+    for name in a b c; do
+        cbtctl add s "$name" --size 1M --storage plain "${keep_in[@]}" --ceph-timeout 8
+    done
+    trap 'monitor resume; end_processes' EXIT
+    monitor pause
+    same '["unavailable unavailable unavailable ok",2]' "$(query '[([.volumes[].state] | join(" ")),
+        ([.problems[] | select(.message | test("not tried"))] | length)]' status s)"
+}
+
 test_a_copy_of_the_store_leaves_the_pool_alone() {
     new_store s
     cbtctl add s v --size 1M --storage plain "${keep_in[@]}"

@@ -52,6 +52,31 @@ test_a_disk_that_fails_reads_and_writes() {
     says failing 'write'
 }
 
+test_an_image_that_was_deleted_can_still_be_backed_up() {
+    new_volume s v 1M
+    cp s-v.img before.img
+    start_server s
+    all_is_well
+    rm s-v.img
+    says failing 'back the volume up'
+    cbtctl checkpoint s v a
+    equal v@a before.img
+}
+
+test_a_failed_flush_shows_until_the_restart_that_it_asks_for() {
+    serve_failing_disk
+    fail_writes bad
+    exits 1 '' io v 'write 0 4k' flush
+    mend_disk bad
+    says failing 'flush has failed.*restart the server'
+    kill "$server"
+    exits 1 '' wait "$server"
+    start_server s
+    all_is_well
+    io v 'write 0 4k' flush
+    cbtctl checkpoint s v a
+}
+
 test_a_disk_that_stalls() {
     serve_failing_disk --direct
     new_volume s w 64K

@@ -58,6 +58,28 @@ test_an_idle_client_does_not_hold_up_a_stop() {
     same none "$(query .recovery status s)"
 }
 
+test_a_client_over_tcp_does_not_hold_up_a_stop() {
+    local port
+    new_volume s v 1M
+    until [[ -s s.pid ]]; do
+        port=$((20000 + SRANDOM % 10000))
+        nbdkit --exit-with-parent -i 127.0.0.1 -p "$port" -P s.pid "$plugin" s 2>s.log &
+        server=$!
+        await has_started_or_lost_its_port
+    done
+    connect_to "nbd://127.0.0.1:$port/v" -f raw
+    ask 'write 0 4k'
+    kill "$server"
+    await is_gone "$server"
+    wait "$server"
+    same none "$(query .recovery status s)"
+}
+
+has_started_or_lost_its_port() {
+    ! is_gone "$server" || ! grep -q 'already in use' s.log || return 0
+    has_started s
+}
+
 test_a_client_that_reconnects_sees_no_error_at_a_restart() {
     local signal pattern=0
     new_volume s v 1M

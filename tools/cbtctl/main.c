@@ -216,12 +216,12 @@ int main(int argc, char **argv)
     job.directory = getcwd(directory, sizeof directory) ? directory : "";
     const char *ceph_conf = getenv("CEPH_CONF");
     job.ceph_conf = ceph_conf ? ceph_conf : "";
-    job.command = help_find(argv[1]);
-    if (!job.command)
+    const struct command *command = job.command = help_find(argv[1]);
+    if (!command)
         return show_help(argv[1]);
     if (arguments_parse(&job, argc - 1, argv + 1))
-        return usage_failure(job.command);
+        return usage_failure(command);
     if (job.wants_help)
         return show_help(argv[1]);
-    return (job.command->flags & MAY_CRASH ? run_in_child : run)(&job, argc - 1, argv + 1);
+    return (command->flags & MAY_CRASH ? run_in_child : run)(&job, argc - 1, argv + 1);
 }

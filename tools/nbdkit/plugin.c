@@ -233,8 +233,11 @@ static int on_zero(void *handle, uint32_t count, uint64_t offset, uint32_t flags
 {
     const struct export *export = handle;
     flags = write_flags(flags);
-    return finish(export->view ? cbt_device_zero(export->view, count, offset, flags, NULL)
-                               : cbt_zero(export->handle, count, offset, flags));
+    if (export->view)
+        return finish(cbt_device_zero(export->view, count, offset, flags, NULL));
+    int rc = cbt_zero(export->handle, count, offset, flags);
+    /* Zeroing that succeeds may have needed no space, and so proves nothing. */
+    return finish(rc ? health_note_write(volume_health(export->volume), rc) : 0);
 }
 
 static int on_trim(void *handle, uint32_t count, uint64_t offset, uint32_t flags)

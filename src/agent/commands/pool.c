@@ -93,8 +93,18 @@ static int run_add_area(struct job *job)
     return area_add(job->host, name, path, job_number(job, "length"), job_number(job, "offset"));
 }
 
+static int match_name(void *user, const cbt_area_info *info)
+{
+    const struct job *job = user;
+    return !strcmp(info->name, job->operands[0]);
+}
+
 static int run_remove_area(struct job *job)
 {
+    if (!cbt_pool_list_areas(job->store, match_name, job)) {
+        error_format("the pool has no area '%s'", job->operands[0]);
+        job_note_no_effect(job);
+    }
     int rc = cbt_store_maintain(job->store, CBT_MAINTAIN_ALL, NULL);
     if (!rc)
         rc = area_remove(job->host, job->operands[0]);

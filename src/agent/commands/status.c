@@ -8,6 +8,7 @@
 struct status {
     struct job *job;
     json_t *volumes, *pins, *problems;
+    char silent_pool[CBT_STORAGE_TEXT_MAX + 1]; /* the last one that timed out */
 
     /* The volume being described. */
     struct volume *volume;
@@ -120,16 +121,38 @@ static void describe_next_backup(struct status *status, json_t *row, const cbt_v
     put_number(row, "clients", volume_clients(status->volume));
 }
 
+/* Each further volume of a pool that is silent would cost the report another timeout. */
+static int pass_over(struct status *status, const cbt_volume_info *info)
+{
+    json_t *row = put_row(status->volumes);
+    TRY(describe_volume(status->job, row, info));
+    put_text(row, "state", "unavailable");
+    put_text(row, "since", NULL);
+    put(row, "next_backup_bytes", json_null());
+    put(row, "exact", json_null());
+    put_number(row, "clients", 0);
+    error_format("it was not tried, as its pool '%s' has just timed out", status->silent_pool);
+    add_problem(status, info->name, cbt_error_message());
+    return 0;
+}
+
 static int visit_volume(void *user, const cbt_volume_info *info)
 {
     struct status *status = user;
     struct job *job = status->job;
     if (job->volume && strcmp(info->name, volume_name(job->volume)))
         return 0;
+    cbt_storage_info disk;
+    TRY(disk_describe(job->host, info->name, &disk));
+    if (*disk.pool && !strcmp(disk.pool, status->silent_pool) &&
+        !volume_is_at_hand(job->host, info->name))
+        return pass_over(status, info);
     if (job_acquire(job, info->name, USE_RECORDS, &status->volume)) {
         add_problem(status, info->name, cbt_error_message());
         return 0;
     }
+    if (volume_problem(status->volume) == CBT_E_TIMEOUT)
+        memcpy(status->silent_pool, disk.pool, sizeof status->silent_pool);
     json_t *row = put_row(status->volumes);
     status->newest[0] = 0;
     status->has_data = false;

@@ -59,18 +59,27 @@ static int override_stamp(struct job *job, uint32_t flags, bool *overridden)
 static int run_trust(struct job *job)
 {
     bool overridden;
-    return override_stamp(job, CBT_VOLUME_TRUST_DISK, &overridden);
+    TRY(override_stamp(job, CBT_VOLUME_TRUST_DISK, &overridden));
+    if (!overridden) {
+        error_format("the disk of volume '%s' is as it was left", job->operands[0]);
+        job_note_no_effect(job);
+    }
+    return 0;
 }
 
 static int run_reset(struct job *job)
 {
-    bool done;
-    struct volume *volume = NULL;
-    int rc = override_stamp(job, CBT_VOLUME_RESET, &done);
-    if (!rc && !done)
-        rc = job_acquire(job, job->operands[0], USE_DISK, &volume);
-    if (volume)
-        rc = cbt_volume_reset(volume_handle(volume));
+    bool done = false;
+    cbt_storage_info known;
+    struct volume *volume;
+    /* A disk that only its own program can open has no stamp here, and needs none for a reset. */
+    TRY(disk_describe(job->host, job->operands[0], &known));
+    if (known.kind)
+        TRY(override_stamp(job, CBT_VOLUME_RESET, &done));
+    if (done)
+        return 0;
+    TRY(job_acquire(job, job->operands[0], known.kind ? USE_DISK : USE_RECORDS, &volume));
+    int rc = cbt_volume_reset(volume_handle(volume));
     volume_release(volume);
     return rc;
 }
@@ -179,6 +188,11 @@ static int run_mark(struct job *job)
 
 static int run_accept(struct job *job)
 {
+    cbt_volume_info info = {.struct_size = sizeof info};
+    if (!cbt_volume_get_info(job->handle, &info) && !info.unfinished) {
+        error_format("volume '%s' has nothing unfinished", info.name);
+        job_note_no_effect(job);
+    }
     return cbt_volume_accept_unfinished(job->handle);
 }
 
