@@ -15,7 +15,7 @@ void overlay_clear(struct overlay *overlay)
 {
     struct slot *slot;
     for (uint64_t block = 0; (slot = radix_next(&overlay->blocks, &block)); block++)
-        pool_give(overlay->pool, overlay->shift, slot->location);
+        pool_give(overlay->pool, overlay->shift, slot->location, 1);
     if (overlay->blocks.root)
         pool_note_collected(overlay->pool);
     radix_clear(&overlay->blocks, free);
@@ -85,7 +85,7 @@ static int store_block(struct overlay *overlay, uint64_t block, const uint8_t *d
         rc = radix_set(&overlay->blocks, block, slot);
     struct slot *unused = rc ? slot : old;
     if (unused)
-        pool_give(overlay->pool, overlay->shift, unused->location);
+        pool_give(overlay->pool, overlay->shift, unused->location, 1);
     free(unused);
     return rc;
 }

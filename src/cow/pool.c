@@ -309,7 +309,7 @@ void pool_pave(struct pool *pool, uint64_t location)
     const struct space *space = &pool->areas[0]->space;
     /* The lock is kept across the writes, so that nobody takes a slot among them. */
     pthread_mutex_lock(&pool->lock);
-    uint64_t virgin = space_high_water(space);
+    uint64_t virgin = space->high_water;
     uint64_t length = MIN(PAVE_MAX, space->used / 16) / PAVE_UNIT * PAVE_UNIT;
     if (!location_area(location) && location + PAVE_UNIT >= MAX(virgin, pool->paved) &&
         length <= MIN(room_under_limit(pool), pool->file_room)) {
@@ -322,21 +322,22 @@ void pool_pave(struct pool *pool, uint64_t location)
     pthread_mutex_unlock(&pool->lock);
 }
 
-int pool_claim(struct pool *pool, unsigned shift, uint64_t location)
+int pool_claim(struct pool *pool, unsigned shift, uint64_t location, uint64_t count)
 {
     pthread_mutex_lock(&pool->lock);
     struct area *area = pool->areas[location_area(location)];
-    int rc = area ? space_claim(&area->space, shift, location & OFFSET_MASK)
+    int rc = area ? space_claim(&area->space, shift, location & OFFSET_MASK, count)
                   : fail(CBT_E_CORRUPT, "the metadata places a chunk in an unknown area");
     pthread_mutex_unlock(&pool->lock);
     return rc;
 }
 
-void pool_give(struct pool *pool, unsigned shift, uint64_t location)
+void pool_give(struct pool *pool, unsigned shift, uint64_t location, uint64_t count)
 {
     pthread_mutex_lock(&pool->lock);
-    if (location != POOL_NOWHERE)
-        space_give(&pool->areas[location_area(location)]->space, shift, location & OFFSET_MASK);
+    struct area *area = location == POOL_NOWHERE ? NULL : pool->areas[location_area(location)];
+    if (area)
+        space_give(&area->space, shift, location & OFFSET_MASK, count);
     pthread_mutex_unlock(&pool->lock);
 }
 
@@ -361,7 +362,7 @@ bool pool_trim(struct pool *pool)
     for (int punches = 0; more && punches < 256; punches++) {
         cbt_extent range;
         pthread_mutex_lock(&pool->lock);
-        if (!space->used && space->words.count && !truncate_file(pool->fd, FILE_DATA_START)) {
+        if (!space->used && space->high_water && !truncate_file(pool->fd, FILE_DATA_START)) {
             space_clear(space);
             pool->paved = 0;
         }

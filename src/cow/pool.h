@@ -13,8 +13,9 @@
 #define POOL_FILE "pool"
 #define POOL_HEADER_SIZE 4096U
 #define POOL_JOURNAL_SIZE MIB
-#define POOL_NOWHERE UINT64_MAX /* a location that is no slot, and can be given back all the same  \
-                                 */
+#define POOL_NOWHERE                                                                               \
+    UINT64_MAX /* a location that is no slot, and can be given back all the same                   \
+                */
 
 struct area;
 struct pool;
@@ -35,8 +36,10 @@ int pool_open(int directory, const cbt_guid *store, struct meta *meta, struct ev
 void pool_close(struct pool *pool);
 
 int pool_take(struct pool *pool, unsigned shift, uint64_t *location);
-int pool_claim(struct pool *pool, unsigned shift, uint64_t location);
-void pool_give(struct pool *pool, unsigned shift, uint64_t location);
+
+/* For `count` adjoining slots. */
+int pool_claim(struct pool *pool, unsigned shift, uint64_t location, uint64_t count);
+void pool_give(struct pool *pool, unsigned shift, uint64_t location, uint64_t count);
 
 /*
  * If the slot is near the end of the file, writes zeros ahead of it, up to a sixteenth of what is

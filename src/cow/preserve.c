@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/os.h"
+#include "cow/upkeep.h"
 #include "device/io.h"
 
 #include <stdlib.h>
@@ -10,6 +11,7 @@
 #define BATCH_CHUNKS 256U
 #define HOLE_SEARCH_CHUNKS 512U /* below this, reading zeros is cheaper than asking for holes */
 #define NOWAIT_CHUNKS 4096U
+#define MEMO_RUNS 1024U
 #define PAVE_BELOW (16 * KIB) /* for longer copies, writing twice costs more than allocating */
 
 struct claim {
@@ -19,15 +21,27 @@ struct claim {
     uint64_t deadline; /* it has stalled if it makes no progress by then */
 };
 
+/*
+ * cow_is_preserved() cannot look on the shelf. So where only the shelf shows that a write needs no
+ * copy, cow_preserve() leaves word of that for the retry.
+ */
+struct memo {
+    uint64_t commit_id;
+    size_t count; /* ever noted at that id */
+    struct run blocks[MEMO_RUNS];
+};
+
 struct preserver {
     struct claim claim;
     struct cow *cow;
     const struct cow_source *source;
+    uint64_t lowest_barrier;
     uint8_t *buffer;
     uint64_t buffer_chunks;
     struct array pending; /* of struct copy: written, and not yet in the journal */
     bool durable;         /* something that it has taken on must survive power loss */
     bool unsynced;        /* and is in the journal */
+    bool spared;          /* a copy, by what it found on the shelf */
 };
 
 static struct run chunks_of(const struct cow *cow, struct run blocks)
@@ -86,17 +100,76 @@ static void drop_claim(struct cow *cow, const struct claim *claim)
     pthread_mutex_unlock(&cow->lock);
 }
 
-/* With the lock held: describes the copy that a write would now make, and says who needs it. */
-static enum need plan(struct cow *cow, uint64_t commit_id, uint64_t chunk, unsigned level,
-                      struct copy *copy)
+/* With the lock held: the copy that a write would now make, by those in memory alone. */
+static struct copy draft(const struct cow *cow, uint64_t commit_id, uint64_t chunk, unsigned level)
 {
-    *copy = (struct copy){.index = chunk >> level * COPY_LEVEL_SHIFT,
-                          .born = copy_index_last_death(&cow->index, chunk, level),
-                          .died = commit_id,
-                          .location = COPY_ZERO,
-                          .level = (uint8_t)level,
-                          .chunk_shift = (uint8_t)cow->chunk_shift};
-    return cow_need(cow, copy);
+    return (struct copy){.index = chunk >> level * COPY_LEVEL_SHIFT,
+                         .born = copy_index_last_death(&cow->index, chunk, level),
+                         .died = commit_id,
+                         .location = COPY_ZERO,
+                         .level = (uint8_t)level,
+                         .chunk_shift = (uint8_t)cow->chunk_shift};
+}
+
+struct drafts {
+    struct copy *copies;
+    struct run chunks; /* where they begin */
+    bool older;        /* some had a copy on the shelf */
+};
+
+static void note_older(void *user, const struct copy *older)
+{
+    struct drafts *drafts = user;
+    struct run covered = copy_chunks(older);
+    for (uint64_t chunk = MAX(covered.start, drafts->chunks.start);
+         chunk < MIN(covered.end, drafts->chunks.end); chunk++) {
+        struct copy *copy = &drafts->copies[chunk - drafts->chunks.start];
+        copy->born = MAX(copy->born, older->died);
+        drafts->older = true;
+    }
+}
+
+/* Describes the copies for some chunks or, above level 0, one stretch; and says who needs each. */
+static int plan(struct preserver *job, struct run chunks, unsigned level, struct copy *copies,
+                enum need *needs)
+{
+    struct cow *cow = job->cow;
+    struct drafts drafts = {copies, chunks, false};
+    struct shelf_query query = {chunks, job->lowest_barrier, .levels = ~0U << level};
+    pthread_mutex_lock(&cow->lock);
+    for (uint64_t i = 0; i < chunks.end - chunks.start; i++)
+        copies[i] = draft(cow, job->source->commit_id, chunks.start + i, level);
+    struct shelf *shelf = cow_consult(cow, &query);
+    pthread_mutex_unlock(&cow->lock);
+    int rc = shelf_scan(shelf, &query, note_older, &drafts);
+    shelf_release(shelf);
+    for (uint64_t i = 0; !rc && i < chunks.end - chunks.start; i++) {
+        needs[i] = cow_need(cow, &copies[i]);
+        job->durable |= needs[i] == NEED_DURABLE;
+        job->spared |= drafts.older && needs[i] == NEED_NONE;
+    }
+    return rc;
+}
+
+static int write_memo(struct cow *cow, uint64_t commit_id, const struct run *blocks, size_t count)
+{
+    pthread_mutex_lock(&cow->lock);
+    struct memo *memo = cow->memo = cow->memo ? cow->memo : calloc(1, sizeof *memo);
+    for (size_t i = 0; memo && i < count; i++) {
+        memo->count = memo->commit_id == commit_id ? memo->count : 0;
+        memo->commit_id = commit_id;
+        memo->blocks[memo->count++ % MEMO_RUNS] = blocks[i];
+    }
+    pthread_mutex_unlock(&cow->lock);
+    return memo ? 0 : fail_memory();
+}
+
+static bool memo_has(const struct memo *memo, uint64_t commit_id, struct run blocks)
+{
+    for (size_t i = 0; memo && memo->commit_id == commit_id && i < MIN(memo->count, MEMO_RUNS); i++)
+        if (memo->blocks[i].start <= blocks.start && blocks.end <= memo->blocks[i].end)
+            return true;
+    return false;
 }
 
 /* The highest level with a stretch that starts the run and fits in it. */
@@ -115,9 +188,9 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
     for (uint64_t seen = 0; preserved && chunks.start < chunks.end; seen++) {
         struct copy copy;
         unsigned level = level_for(chunks);
-        while (!(preserved = plan(cow, commit_id, chunks.start, level, &copy) == NEED_NONE) &&
-               level)
-            level--;
+        do
+            copy = draft(cow, commit_id, chunks.start, level);
+        while (!(preserved = cow_need(cow, &copy) == NEED_NONE) && level--);
         chunks.start = copy_chunks(&copy).end;
         if (seen % NOWAIT_CHUNKS == NOWAIT_CHUNKS - 1) { /* lets other writers in */
             pthread_mutex_unlock(&cow->lock);
@@ -125,6 +198,7 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
             preserved &= !find_claim(cow, &blocks, 1);
         }
     }
+    preserved = preserved || memo_has(cow->memo, commit_id, blocks);
     pthread_mutex_unlock(&cow->lock);
     return preserved;
 }
@@ -191,9 +265,8 @@ static int publish(struct preserver *job)
         struct copy_node *node = nodes;
         nodes = node->next;
         node->copy = copies[i];
-        copy_index_insert(&cow->index, node);
+        cow_insert(cow, node);
         cow->copied_bytes += copy_bytes(&copies[i]);
-        cow->pool_bytes += copy_bytes(&copies[i]);
     }
     cow->inserts++;
     pthread_mutex_unlock(&cow->lock);
@@ -211,14 +284,12 @@ static int preserve_zeros(struct preserver *job, struct run chunks)
 {
     while (chunks.start < chunks.end) {
         struct copy copy;
-        pthread_mutex_lock(&job->cow->lock);
-        enum need need =
-            plan(job->cow, job->source->commit_id, chunks.start, level_for(chunks), &copy);
-        pthread_mutex_unlock(&job->cow->lock);
+        enum need need;
+        TRY(plan(job, (struct run){chunks.start, chunks.start + 1}, level_for(chunks), &copy,
+                 &need));
         chunks.start = copy_chunks(&copy).end;
         if (need == NEED_NONE)
             continue;
-        job->durable |= need == NEED_DURABLE;
         TRY(make_room(job, 1));
         array_append(&job->pending, sizeof copy, &copy);
     }
@@ -267,29 +338,12 @@ static int read_old(struct preserver *job, uint64_t chunk, size_t count)
     return rc ? fail_within(rc == CBT_E_NO_SPACE ? CBT_E_IO : rc, "cannot read the old data") : 0;
 }
 
-/* Preserves the next stretch of needed chunks, and takes it off the run. */
-static int preserve_batch(struct preserver *job, struct run *chunks)
+static int preserve_needed(struct preserver *job, struct copy *copies, size_t count)
 {
-    struct cow *cow = job->cow;
-    unsigned shift = cow->chunk_shift;
-    struct copy copies[BATCH_CHUNKS];
-    size_t limit = MIN(BATCH_CHUNKS, MAX(1, BATCH_BYTES >> shift));
-    size_t count = 0;
-    pthread_mutex_lock(&cow->lock);
-    job->claim.deadline = pool_deadline(cow->env->pool);
-    for (size_t seen = 0; seen < BATCH_CHUNKS && count < limit && chunks->start < chunks->end;
-         seen++) {
-        enum need need = plan(cow, job->source->commit_id, chunks->start++, 0, &copies[count]);
-        job->durable |= need == NEED_DURABLE;
-        if (need != NEED_NONE)
-            count++;
-        else if (count)
-            break;
-    }
-    pthread_mutex_unlock(&cow->lock);
-    if (!count)
-        return 0;
-
+    unsigned shift = job->cow->chunk_shift;
+    pthread_mutex_lock(&job->cow->lock);
+    job->claim.deadline = pool_deadline(job->cow->env->pool);
+    pthread_mutex_unlock(&job->cow->lock);
     TRY(read_old(job, copies[0].index, count));
     for (size_t first = 0, end; first < count; first = end) {
         const uint8_t *data = job->buffer + (first << shift);
@@ -299,6 +353,24 @@ static int preserve_batch(struct preserver *job, struct run *chunks)
             end++;
         TRY(zero ? preserve_zeros(job, (struct run){copies[first].index, copies[0].index + end})
                  : store_chunks(job, copies + first, data, end - first));
+    }
+    return 0;
+}
+
+/* Preserves the needed chunks at the start of the run, and takes that part off it. */
+static int preserve_batch(struct preserver *job, struct run *chunks)
+{
+    struct copy copies[BATCH_CHUNKS];
+    enum need needs[BATCH_CHUNKS];
+    size_t limit = MAX(1, BATCH_BYTES >> job->cow->chunk_shift);
+    size_t count = (size_t)MIN(BATCH_CHUNKS, chunks->end - chunks->start);
+    TRY(plan(job, (struct run){chunks->start, chunks->start + count}, 0, copies, needs));
+    chunks->start += count;
+    for (size_t first = 0, end; first < count; first = MAX(end, first + 1)) {
+        for (end = first; end < count && end - first < limit && needs[end] != NEED_NONE;)
+            end++;
+        if (end > first)
+            TRY(preserve_needed(job, copies + first, end - first));
     }
     return 0;
 }
@@ -337,21 +409,27 @@ static int preserve_all(struct preserver *job, const struct run *blocks, size_t 
 int cow_preserve(struct cow *cow, const struct cow_source *source, const struct run *blocks,
                  size_t count)
 {
-    struct preserver job = {
-        .claim = {.blocks = blocks, .count = count}, .cow = cow, .source = source};
+    struct preserver job = {.claim = {.blocks = blocks, .count = count},
+                            .cow = cow,
+                            .source = source,
+                            .lowest_barrier = barriers_lowest(cow->barriers)};
     uint64_t epoch = barriers_epoch(cow->barriers);
+    TRY(cow_catch_up(cow));
     TRY(take_claim(cow, &job.claim));
     pool_note_copying(cow->env->pool, source->commit_id - 1);
 
     int rc = preserve_all(&job, blocks, count);
     for (size_t i = 0; i < job.pending.count; i++)
-        pool_give(cow->env->pool, cow->chunk_shift, ((struct copy *)job.pending.items)[i].location);
+        pool_give(cow->env->pool, cow->chunk_shift, ((struct copy *)job.pending.items)[i].location,
+                  1);
     /* Also after a failure: the next writer takes whatever is in the index for durable. */
     if (job.unsynced) {
         int synced = pool_sync(cow->env->pool, 0);
         rc = synced ? synced : rc;
     }
     drop_claim(cow, &job.claim);
+    if (!rc && job.spared)
+        rc = write_memo(cow, source->commit_id, blocks, count);
     /* A pass that began meanwhile may have missed these copies. */
     if (barriers_epoch(cow->barriers) != epoch)
         barriers_touch(cow->barriers);

@@ -6,12 +6,15 @@
 
 #include <stdlib.h>
 
-#define BATCH_CHUNKS 512U
+#define BATCH_CHUNKS 256U
 #define LIVE (COPY_ZERO - 1)
 
 struct place {
     uint64_t location; /* or COPY_ZERO, or LIVE */
+    uint64_t died;
     uint32_t crc;
+    uint8_t level;
+    bool settled; /* by an earlier look */
 };
 
 struct reader {
@@ -23,29 +26,60 @@ struct reader {
     uint64_t end;
     uint64_t first;
     size_t count;
-    uint64_t inserts;
+    uint64_t inserts; /* as of the last look */
+    uint64_t shelves;
+    bool moved;
     struct place places[BATCH_CHUNKS];
 };
 
-/* Looks the chunks up, unless nothing was added since it last did. True if one of them moved. */
-static bool locate(struct reader *reader, bool again)
+static void offer(struct reader *reader, size_t i, const struct copy *copy)
+{
+    struct place *place = &reader->places[i];
+    if (place->settled || copy->died > place->died ||
+        (copy->died == place->died && copy->level >= place->level))
+        return;
+    *place = (struct place){copy->location, copy->died, copy->crc, copy->level, false};
+    reader->moved = true;
+}
+
+static void offer_to_all(void *user, const struct copy *copy)
+{
+    struct reader *reader = user;
+    struct run covered = copy_chunks(copy);
+    for (uint64_t chunk = MAX(covered.start, reader->first);
+         chunk < MIN(covered.end, reader->first + reader->count); chunk++)
+        offer(reader, (size_t)(chunk - reader->first), copy);
+}
+
+/* Looks the chunks up; `again`, only where copies were added since. Notes if one of them moved. */
+static int locate(struct reader *reader, bool again)
 {
     struct cow *cow = reader->cow;
-    bool moved = false;
-    pthread_mutex_lock(&cow->lock);
-    for (size_t i = 0; (!again || reader->inserts != cow->inserts) && i < reader->count; i++) {
+    struct shelf_query query = {
+        {reader->first, reader->first + reader->count}, reader->commit_id, .levels = ~0U};
+    reader->moved = false;
+    for (size_t i = 0; i < reader->count; i++) {
         if (again && reader->places[i].location != LIVE)
-            continue;
-        const struct copy *copy =
-            cow->index.count ? copy_index_find(&cow->index, reader->first + i, reader->commit_id)
-                             : NULL;
-        reader->places[i] =
-            copy ? (struct place){copy->location, copy->crc} : (struct place){LIVE, 0};
-        moved |= copy != NULL;
+            reader->places[i].settled = true;
+        else
+            reader->places[i] = (struct place){LIVE, UINT64_MAX, .level = COPY_LEVELS};
     }
+    pthread_mutex_lock(&cow->lock);
+    bool added = !again || reader->inserts != cow->inserts;
+    for (size_t i = 0; added && cow->index.count && i < reader->count; i++) {
+        const struct copy *copy =
+            copy_index_find(&cow->index, reader->first + i, reader->commit_id);
+        if (copy)
+            offer(reader, i, copy);
+    }
+    struct shelf *shelf =
+        added && (!again || reader->shelves != cow->shelves) ? cow_consult(cow, &query) : NULL;
     reader->inserts = cow->inserts;
+    reader->shelves = cow->shelves;
     pthread_mutex_unlock(&cow->lock);
-    return moved;
+    int rc = shelf_scan(shelf, &query, offer_to_all, reader);
+    shelf_release(shelf);
+    return rc;
 }
 
 /* The part of the request that lies in chunks [from, to) of the batch. */
@@ -116,11 +150,12 @@ static int read_copies(const struct reader *reader)
 static int read_batch(struct reader *reader)
 {
     int rc;
-    locate(reader, false);
+    TRY(locate(reader, false));
     /* A read can also fail because the disk shrank under it, and then its chunks have moved. */
-    do
+    do {
         rc = read_live(reader);
-    while (locate(reader, true) && rc);
+        TRY(locate(reader, true));
+    } while (rc && reader->moved);
     return rc ? rc : read_copies(reader);
 }
 

@@ -9,14 +9,17 @@
 #define SPACE_UNIT_SHIFT 9U
 #define SPACE_SHIFT_MAX 26U
 
-/* Zeroed, with `capacity` set, is empty. Memory follows the highest slot ever in use. */
+/*
+ * Zeroed, with `capacity` set, is empty. It takes a bit for each slot in a stretch of 64 MiB that
+ * is partly used, and next to nothing for one that is full or empty.
+ */
 struct space {
     uint64_t capacity;
     uint64_t used;
-    struct array words; /* a bit for each unit */
-    struct array stale; /* a byte for each word: something there was freed since the last trim */
-    size_t hints[SPACE_SHIFT_MAX - SPACE_UNIT_SHIFT + 1]; /* no lower word has such a slot */
-    size_t trim_from;
+    uint64_t high_water; /* no slot has reached past this since the space was cleared */
+    struct array groups;
+    uint64_t hints[SPACE_SHIFT_MAX - SPACE_UNIT_SHIFT + 1]; /* no such slot is free below */
+    uint64_t trim_from;
 };
 
 /* Makes it empty again. */
@@ -25,15 +28,14 @@ void space_clear(struct space *space);
 /* CBT_E_NO_SPACE comes without a message. */
 int space_take(struct space *space, unsigned shift, uint64_t *offset);
 
-/* Takes a given slot. One that is misaligned or outside is CBT_E_CORRUPT, and so is one in use. */
-int space_claim(struct space *space, unsigned shift, uint64_t offset);
-void space_give(struct space *space, unsigned shift, uint64_t offset);
+/* Takes `count` given slots. Any that is misaligned, outside or in use is CBT_E_CORRUPT. */
+int space_claim(struct space *space, unsigned shift, uint64_t offset, uint64_t count);
 
-/* The end of the highest slot in use, rounded up. */
+/* Ignores what is not in use. For lack of memory, slots of a full stretch may stay taken. */
+void space_give(struct space *space, unsigned shift, uint64_t offset, uint64_t count);
+
+/* The end of the highest slot in use. */
 uint64_t space_extent(const struct space *space);
-
-/* No slot has reached past this since the space was cleared. */
-uint64_t space_high_water(const struct space *space);
 
 /* Treats all free space as newly freed. */
 void space_make_stale(struct space *space);

@@ -14,6 +14,7 @@ struct barrier {
     uint32_t holders;
     uint32_t readers;
     struct block_set released;
+    uint64_t released_bits; /* in its tiles */
 };
 
 struct context_list {
@@ -285,6 +286,17 @@ void barriers_unpin(struct barriers *set, struct barrier *barrier)
     unlock(set, 0);
 }
 
+static int release_tile(struct barrier *barrier, uint32_t key, const struct tile *tile)
+{
+    struct tile all = {0};
+    block_set_add_to(&barrier->released, key, &all);
+    uint32_t before = tile_count(&all);
+    TRY(block_set_add_tile(&barrier->released, key, tile));
+    block_set_add_to(&barrier->released, key, &all);
+    barrier->released_bits += tile_count(&all) - before;
+    return 0;
+}
+
 int barriers_release_blocks(struct barriers *set, uint64_t commit_id,
                             const struct block_set *blocks)
 {
@@ -294,7 +306,7 @@ int barriers_release_blocks(struct barriers *set, uint64_t commit_id,
         struct tile tile = {0};
         block_set_add_to(blocks, key, &tile);
         struct barrier *barrier = lock_and_find(set, commit_id);
-        rc = unlock(set, barrier ? block_set_add_tile(&barrier->released, key, &tile) : 0);
+        rc = unlock(set, barrier ? release_tile(barrier, key, &tile) : 0);
     }
     barriers_touch(set);
     return rc;
@@ -323,6 +335,17 @@ unsigned barriers_count_between(struct barriers *set, uint64_t born, uint64_t di
         count += is_live(at(set, i));
     unlock(set, 0);
     return count;
+}
+
+uint64_t barriers_census(struct barriers *set, uint64_t born, uint64_t died)
+{
+    uint64_t census = 0;
+    pthread_mutex_lock(&set->lock);
+    /* Each counts for more than it could ever release, so the sum only falls. */
+    for (size_t i = rank(set, died); i-- && at(set, i)->commit_id >= born;)
+        census += is_live(at(set, i)) ? 2 * CBT_BLOCKS_MAX - at(set, i)->released_bits : 0;
+    unlock(set, 0);
+    return census;
 }
 
 void barriers_borrow(struct barriers *set, cbt_context *context)

@@ -81,6 +81,9 @@ enum need barriers_need(struct barriers *set, uint64_t born, uint64_t died, stru
 /* How many live barriers lie in [born, died), counting no further than 2. */
 unsigned barriers_count_between(struct barriers *set, uint64_t born, uint64_t died);
 
+/* A number that changes when a live barrier in [born, died) goes, or releases more blocks. */
+uint64_t barriers_census(struct barriers *set, uint64_t born, uint64_t died);
+
 /* Inside the gate, for a versioned volume: fills in the barriers, which last until it is left. */
 void barriers_borrow(struct barriers *set, cbt_context *context);
 

@@ -6,6 +6,7 @@
 #include "catalog/unfinished.h"
 #include "control/async.h"
 #include "control/lock.h"
+#include "cow/upkeep.h"
 #include "device/device.h"
 #include "lifetime/parts.h"
 #include "live/disk.h"

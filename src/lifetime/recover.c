@@ -12,6 +12,7 @@
 #include "live/loss.h"
 #include "track/intent_record.h"
 #include "track/layer.h"
+#include "cow/upkeep.h"
 
 #include <errno.h>
 #include <sys/stat.h>
@@ -240,8 +241,11 @@ static int load_copies(struct recovery *job)
     cbt_store *store = job->store;
     txn_begin_read(store->meta, &job->txn);
     for (size_t i = 0; i < store_volume_count(store); i++)
-        cow_load(volume_cow(store_volume_at(store, i)), &job->txn);
+        cow_load_shelf(volume_cow(store_volume_at(store, i)), &job->txn);
     TRY(txn_end(&job->txn));
+    segment_file_trim(&store_cow(store)->segments);
+    for (size_t i = 0; i < store_volume_count(store); i++)
+        TRY(cow_load_copies(volume_cow(store_volume_at(store, i))));
     pool_trim_unclaimed(store_cow(store)->pool);
     return 0;
 }

@@ -37,8 +37,7 @@ static void store_free(cbt_store *store, bool unclean)
     prepare_discard(store);
     realms_free(store);
     intent_log_free(store_track(store)->log);
-    journal_free(store_cow(store)->journal);
-    pool_close(store_cow(store)->pool);
+    cow_env_destroy(store_cow(store));
     arena_close(store_track(store)->arena, unclean);
     meta_close(store->meta);
     state_close(store_track(store)->state);
@@ -91,7 +90,8 @@ static int start(cbt_store *store, const char *path, const cbt_store_options *op
     TRY(state_open(whole_store(store)->directory, store->events, &store_track(store)->state));
     TRY(meta_open(path, whole_store(store)->directory, options->metadata_limit, store->events,
                   &store->meta));
-    store_cow(store)->meta = store_track(store)->meta = store->meta;
+    cow_env_init(store_cow(store), store->meta, whole_store(store)->directory);
+    store_track(store)->meta = store->meta;
     store_track(store)->events = store->events;
     TRY(store_recover(store));
     return maintain_start(store);

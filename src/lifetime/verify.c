@@ -1,6 +1,7 @@
 /* Checking a whole store. */
 #include "base/error.h"
 #include "catalog/history.h"
+#include "cow/survey.h"
 #include "lifetime/parts.h"
 #include "live/loss.h"
 #include "track/layer.h"

@@ -1,6 +1,7 @@
 /* Closing and removing volumes. */
 #include "base/error.h"
 #include "control/lock.h"
+#include "cow/upkeep.h"
 #include "device/device.h"
 #include "lifetime/volumes.h"
 #include "live/disk.h"

@@ -7,6 +7,7 @@
 #include "base/error.h"
 #include "catalog/history.h"
 #include "catalog/unfinished.h"
+#include "cow/upkeep.h"
 
 static bool is_target(const struct loss *loss, const cbt_volume *volume)
 {

@@ -27,9 +27,11 @@ enum record_kind {
     RECORD_COVER = 'o',
     RECORD_POWER_LOSS_LIMIT = 'p',
     RECORD_RELEASED_TILE = 'r',
+    RECORD_SLOTS = 's',
     RECORD_TOMBSTONE = 't',
     RECORD_UNFINISHED = 'u',
-    RECORD_COPY = 'x'
+    RECORD_COPY = 'x',
+    RECORD_SEGMENT = 'y'
 };
 
 #define STORE_OWNER 0U

@@ -3,6 +3,7 @@
 
 #include "base/error.h"
 #include "cow/read.h"
+#include "cow/survey.h"
 #include "device/io.h"
 #include "live/disk.h"
 
@@ -73,10 +74,8 @@ static int measure(cbt_volume *volume, const char *id, cbt_usage *usage)
     TRY(volume_get_checkpoint(volume, id, &info));
     if (!(info.flags & CBT_CHECKPOINT_HAS_DATA))
         return 0;
-    if (volume->mode != CBT_MODE_VERSIONED) {
-        cow_usage(volume_cow(volume), info.commit_id, usage);
-        return 0;
-    }
+    if (volume->mode != CBT_MODE_VERSIONED)
+        return cow_usage(volume_cow(volume), info.commit_id, usage);
     TRY(volume_check_refusal(volume, REFUSE_NO_DEVICE));
     TRY(volume_copy_context(volume, &context));
     int rc = device_usage(volume_device(volume), &context, info.commit_id, usage);

@@ -31,7 +31,7 @@ static void slots_are_the_lowest_that_fit_and_all_freed_space_is_trimmed(void **
     for (unsigned step = test_amount(50000, 5000); step--;) {
         cbt_extent *slot = &slots[rng_below(&rng, COUNT_OF(slots))];
         if (slot->length) {
-            space_give(&space, log2_of(slot->length), slot->offset);
+            space_give(&space, log2_of(slot->length), slot->offset, 1);
             memset(units + slot->offset / 512, STALE, slot->length / 512);
             slot->length = 0;
             trim_some(&space, units, (unsigned)rng_below(&rng, 3));
@@ -46,7 +46,7 @@ static void slots_are_the_lowest_that_fit_and_all_freed_space_is_trimmed(void **
         if (lowest >= UNITS)
             continue;
         assert_int_equal(slot->offset, lowest * 512);
-        assert_code(CBT_E_CORRUPT, space_claim(&space, shift, slot->offset));
+        assert_code(CBT_E_CORRUPT, space_claim(&space, shift, slot->offset, 1));
         memset(units + lowest, TAKEN, count);
         slot->length = BIT(shift);
     }

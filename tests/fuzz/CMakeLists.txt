@@ -23,6 +23,7 @@ endfunction()
 
 cbt_add_fuzzer(fuzz_state SOURCES fuzz_state.c LINK cbt_crash_harness RUNS 100000 MAX_LEN 512)
 cbt_add_fuzzer(fuzz_tile SOURCES fuzz_tile.c RUNS 10000)
+cbt_add_fuzzer(fuzz_segment SOURCES fuzz_segment.c RUNS 5000)
 # Each of their inputs is a whole recovery.
 foreach(name records pool intent live_maps)
     cbt_add_fuzzer(fuzz_${name} SOURCES fuzz_${name}.c crashed_store.c
