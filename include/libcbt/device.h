@@ -5,6 +5,7 @@
 #include <libcbt/barrier.h>
 #include <libcbt/checkpoint.h>
 #include <libcbt/types.h>
+#include <sys/uio.h>
 
 CBT_BEGIN_DECLS
 
@@ -87,6 +88,14 @@ typedef struct cbt_device_ops {
     int (*checkpoint)(void *self, const cbt_checkpoint_info *info);
     /* Answers cbt_checkpoint_get_usage() for the barrier at `commit_id`. */
     int (*usage)(void *self, const cbt_context *context, uint64_t commit_id, cbt_usage *usage);
+
+    /*
+     * Since 1.1. As read and write, for two or more vectors, of which any may be empty. They keep
+     * to the alignment one by one. Without these, each vector is a request of its own.
+     */
+    int (*readv)(void *self, const struct iovec *vectors, uint32_t count, uint64_t offset);
+    int (*writev)(void *self, const struct iovec *vectors, uint32_t count, uint64_t offset,
+                  uint32_t flags, const cbt_context *context);
 } cbt_device_ops;
 
 /*
@@ -108,6 +117,15 @@ CBT_API int cbt_device_new(const cbt_device_ops *ops, void *self, cbt_device **d
  * Errors: CBT_E_NOT_FOUND, CBT_E_PERMISSION, CBT_E_BUSY, CBT_E_UNSUPPORTED. Waits: that sync.
  */
 CBT_API int cbt_device_open_file(const char *path, uint32_t flags, cbt_device **device);
+
+/*
+ * The same on a descriptor that is open for reading and, without CBT_FILE_READ_ONLY, for writing.
+ * The device keeps a duplicate, and uses O_DIRECT if that has it. The lock belongs to the open
+ * file, so it does not keep out a second device on the same one; and only the caller can give
+ * O_EXCL. Errors: CBT_E_BUSY, CBT_E_UNSUPPORTED, CBT_E_READ_ONLY, CBT_E_INVALID (O_APPEND, or
+ * CBT_FILE_DIRECT without O_DIRECT). Waits: a sync. Since 1.1.
+ */
+CBT_API int cbt_device_open_fd(int fd, uint32_t flags, cbt_device **device);
 
 /* A sparse, zeroed device in RAM, for tests and scratch space. Never waits. */
 CBT_API int cbt_device_open_memory(uint64_t size, cbt_device **device);
@@ -145,7 +163,9 @@ CBT_API int cbt_device_find_data(cbt_device *device, uint64_t offset, cbt_extent
 
 /*
  * Copies the operations and `self` that the device was made with, so that a wrapper can reach the
- * optional ones. The wrapper must keep to their alignment, and never call `close`. Never waits.
+ * optional ones. The wrapper must keep to their alignment, and never call `close`. One that starts
+ * from this copy must replace or clear `readv` and `writev` along with `read` and `write`.
+ * Never waits.
  */
 CBT_API int cbt_device_get_ops(cbt_device *device, cbt_device_ops *ops, void **self);
 

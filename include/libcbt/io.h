@@ -28,8 +28,8 @@ CBT_API int cbt_readv(cbt_volume *volume, const struct iovec *vectors, uint32_t 
                       uint64_t offset);
 
 /*
- * Flags: CBT_FUA, CBT_NOWAIT. A checkpoint holds all of a write or none of it. The device gets one
- * request for each vector.
+ * Flags: CBT_FUA, CBT_NOWAIT. A checkpoint holds all of a write or none of it. A device without
+ * vectored operations gets one request for each vector.
  */
 CBT_API int cbt_write(cbt_volume *volume, const void *buffer, uint64_t length, uint64_t offset,
                       uint32_t flags);

@@ -32,6 +32,14 @@ typedef struct cbt_store_options {
 CBT_API int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store **store);
 
 /*
+ * The same for a host that has only descriptors, which may have O_PATH. `runtime_directory` stands
+ * for the option runtime_dir, or is -1. The store keeps none of the two. Without /proc, this starts
+ * a thread and joins it. Since 1.1.
+ */
+CBT_API int cbt_store_open_fd(int directory, int runtime_directory,
+                              const cbt_store_options *options, cbt_store **store);
+
+/*
  * Seals and closes the store; NULL is ignored. After CBT_E_BUSY (a volume is open) or CBT_E_FORKED
  * nothing has changed. After any other error the handle is gone and the next open recovers. Events
  * that were not taken, and asynchronous creates that have not begun, are dropped.

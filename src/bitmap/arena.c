@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "base/guid.h"
 #include "base/os.h"
+#include "bitmap/lifespan.h"
 
 #include <libcbt/store.h>
 
@@ -49,7 +50,9 @@ struct arena {
     pthread_mutex_t lock;
     struct events *events;
     int fd;
+    int at; /* for `path` */
     bool frozen;
+    bool doomed;           /* its file system would go with the process */
     struct header *header; /* `fallback` if there is no file */
     struct header fallback;
     struct array slabs;      /* of mappings */
@@ -58,12 +61,17 @@ struct arena {
     char path[PATH_MAX];
 };
 
-static bool make_path(char path[PATH_MAX], const char *directory,
+static const char *base_of(const struct arena_home *home)
+{
+    return home->fd == AT_FDCWD ? home->path : ".";
+}
+
+static bool make_path(char path[PATH_MAX], const struct arena_home *home,
                       const struct arena_identity *identity)
 {
     char store[CBT_GUID_TEXT_SIZE];
     cbt_guid_format(&identity->store, store);
-    return snprintf(path, PATH_MAX, "%s/libcbt-%s-%" PRIx64 "-%" PRIx64 "-%u", directory, store,
+    return snprintf(path, PATH_MAX, "%s/libcbt-%s-%" PRIx64 "-%" PRIx64 "-%u", base_of(home), store,
                     identity->device, identity->inode, (unsigned)(identity->run % 2)) < PATH_MAX;
 }
 
@@ -98,15 +106,16 @@ static int create_file(struct arena *arena, const struct arena_identity *identit
 {
     char boot_id[BOOT_ID_SIZE];
     void *mapping;
-    unlink(arena->path);
-    arena->fd = open(arena->path, O_RDWR | O_CREAT | O_EXCL | O_NOFOLLOW | O_CLOEXEC, 0600);
+    unlinkat(arena->at, arena->path, 0);
+    arena->fd =
+        openat(arena->at, arena->path, O_RDWR | O_CREAT | O_EXCL | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (arena->fd < 0)
         return errno;
     int error = read_boot_id(arena->fd, boot_id) ? 0 : ENOTSUP;
     if (!error)
         error = map_reserved(arena->fd, sizeof(struct header), HEADER_SPAN, 0, &mapping);
     if (error) {
-        unlink(arena->path);
+        unlinkat(arena->at, arena->path, 0);
         close(arena->fd);
         arena->fd = -1;
         return error;
@@ -125,7 +134,7 @@ static void report_degraded(struct arena *arena, int error)
     events_degraded(arena->events, CBT_STATS_NO_SHARED_MEMORY, code);
 }
 
-int arena_create(const char *directory, const struct arena_identity *identity,
+int arena_create(const struct arena_home *home, const struct arena_identity *identity,
                  struct events *events, struct arena **arena)
 {
     struct arena *made = calloc(1, sizeof *made);
@@ -134,11 +143,18 @@ int arena_create(const char *directory, const struct arena_identity *identity,
     pthread_mutex_init(&made->lock, NULL);
     made->events = events;
     made->fd = -1;
+    made->at = home->fd;
     made->header = &made->fallback;
-    int error =
-        make_path(made->path, directory, identity) ? create_file(made, identity) : ENAMETOOLONG;
+    int error = make_path(made->path, home, identity) ? create_file(made, identity) : ENAMETOOLONG;
     if (error)
         report_degraded(made, error);
+    made->doomed = !error && lifespan_is_ours(home->fd, base_of(home));
+    if (made->doomed)
+        events_degraded(events, CBT_STATS_NO_SHARED_MEMORY,
+                        fail(CBT_E_UNSUPPORTED,
+                             "a killed process will be recovered as a power loss: no other process "
+                             "has the file system of %s mounted; choose another runtime directory",
+                             home->path));
     *arena = made;
     return 0;
 }
@@ -159,7 +175,7 @@ void arena_close(struct arena *arena, bool keep)
         munmap(arena->header, HEADER_SPAN);
         close(arena->fd);
         if (!keep)
-            unlink(arena->path);
+            unlinkat(arena->at, arena->path, 0);
     }
     array_free(&arena->slabs);
     array_free(&arena->free_slots);
@@ -252,7 +268,7 @@ void arena_note_journal(struct arena *arena, uint64_t sequence)
 
 bool arena_is_degraded(struct arena *arena)
 {
-    return arena->fd < 0 || atomic_load(&arena->header->private_tiles);
+    return arena->fd < 0 || arena->doomed || atomic_load(&arena->header->private_tiles);
 }
 
 uint64_t arena_bytes(struct arena *arena)
@@ -290,14 +306,14 @@ static int visit_slab(int fd, uint64_t slab, arena_visit_fn visit, void *user, b
     return 0;
 }
 
-int arena_recover(const char *directory, const struct arena_identity *identity,
+int arena_recover(const struct arena_home *home, const struct arena_identity *identity,
                   arena_visit_fn visit, void *user, struct arena_remains *remains)
 {
     char path[PATH_MAX];
     struct header header;
     *remains = (struct arena_remains){0};
-    int fd = make_path(path, directory, identity)
-                 ? open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC)
+    int fd = make_path(path, home, identity)
+                 ? openat(home->fd, path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC)
                  : -1;
     if (fd < 0)
         return 0;
@@ -312,9 +328,9 @@ int arena_recover(const char *directory, const struct arena_identity *identity,
     return rc;
 }
 
-void arena_remove(const char *directory, const struct arena_identity *identity)
+void arena_remove(const struct arena_home *home, const struct arena_identity *identity)
 {
     char path[PATH_MAX];
-    if (make_path(path, directory, identity))
-        unlink(path);
+    if (make_path(path, home, identity))
+        unlinkat(home->fd, path, 0);
 }

@@ -12,6 +12,12 @@
 
 struct arena;
 
+/* The directory of such files. */
+struct arena_home {
+    char *path;
+    int fd; /* if it is not AT_FDCWD, the path is only for messages */
+};
+
 /* Which file belongs to one run of one store, in one directory. */
 struct arena_identity {
     cbt_guid store;
@@ -33,7 +39,7 @@ struct live_tile {
 };
 
 /* Fails only for lack of memory: without a usable file the arena is degraded. */
-int arena_create(const char *directory, const struct arena_identity *identity,
+int arena_create(const struct arena_home *home, const struct arena_identity *identity,
                  struct events *events, struct arena **arena);
 
 /* With `keep`, the file stays for recovery, and so do the tiles given back from now on. */
@@ -62,8 +68,8 @@ struct arena_remains {
 typedef int (*arena_visit_fn)(void *user, const struct tile_label *label, const struct tile *tile);
 
 /* Fails only if `visit` does. */
-int arena_recover(const char *directory, const struct arena_identity *identity,
+int arena_recover(const struct arena_home *home, const struct arena_identity *identity,
                   arena_visit_fn visit, void *user, struct arena_remains *remains);
-void arena_remove(const char *directory, const struct arena_identity *identity);
+void arena_remove(const struct arena_home *home, const struct arena_identity *identity);
 
 #endif

@@ -15,6 +15,8 @@ static int check_ops(const cbt_device_ops *ops)
         return fail(CBT_E_INVALID, "a device needs the operations size and read");
     if (!ops->write != !ops->flush)
         return fail(CBT_E_INVALID, "a device needs both write and flush, or neither");
+    if (ops->writev && !ops->write)
+        return fail(CBT_E_INVALID, "a device with writev needs write too");
     if (ops->alignment && (!is_power_of_two(ops->alignment) || ops->alignment > MIB))
         return fail(CBT_E_INVALID,
                     "a device's alignment must be a power of two up to 1 MiB, not %u",

@@ -1,12 +1,14 @@
 #include "device/io.h"
 
 #include "base/args.h"
+#include "base/os.h"
 #include "base/util.h"
 #include "device/handle.h"
 
 #include <stdlib.h>
 
 #define BOUNCE_SIZE MIB
+#define GATHER_MAX (4 * MIB)
 
 /* One request, as the bounce loop needs it. */
 struct request {
@@ -144,6 +146,72 @@ int device_write(cbt_device *device, const void *buffer, uint64_t length, uint64
                  uint32_t flags, const cbt_context *context)
 {
     TRY(write_bytes(device, buffer, length, offset, flags, context));
+    return emulate_fua(device, flags);
+}
+
+/* Vectors that a device cannot take as they are still make one request, through a buffer. */
+static int gather(struct request *request, const struct iovec *vectors, uint32_t count)
+{
+    uint8_t *buffer = request->buffer = buffer_alloc(request->length);
+    if (!buffer)
+        return fail_memory();
+    int rc = request->writing ? 0 : perform(request);
+    for (size_t i = 0, done = 0; !rc && i < count; done += vectors[i++].iov_len)
+        if (vectors[i].iov_len)
+            memcpy(request->writing ? buffer + done : vectors[i].iov_base,
+                   request->writing ? vectors[i].iov_base : buffer + done, vectors[i].iov_len);
+    if (request->writing)
+        rc = perform(request);
+    free(buffer);
+    return rc;
+}
+
+static int call_vectored(const struct request *request, const struct iovec *vectors, uint32_t count)
+{
+    cbt_device *device = request->device;
+    if (!request->writing)
+        return DEVICE_CALL(device, readv, vectors, count, request->offset);
+    lock_writes(device, false);
+    int rc = DEVICE_CALL(device, writev, vectors, count, request->offset, request->flags & CBT_FUA,
+                         context_or_none(request->context));
+    unlock_writes(device);
+    return rc;
+}
+
+static int perform_vectors(struct request *request, const struct iovec *vectors, uint32_t count)
+{
+    const cbt_device_ops *ops = &request->device->ops;
+    if (count > 1 && (request->writing ? ops->writev != NULL : ops->readv != NULL)) {
+        uint64_t edges = request->offset;
+        for (uint32_t i = 0; i < count; i++) {
+            edges |= vectors[i].iov_len | (uintptr_t)vectors[i].iov_base;
+            request->length += vectors[i].iov_len;
+        }
+        if (request->length && !misaligned(request->device, edges))
+            return call_vectored(request, vectors, count);
+        if (request->length && request->length <= GATHER_MAX)
+            return gather(request, vectors, count);
+    }
+    for (uint32_t i = 0; i < count; request->offset += vectors[i++].iov_len) {
+        request->buffer = vectors[i].iov_base;
+        request->length = vectors[i].iov_len;
+        TRY(perform(request));
+    }
+    return 0;
+}
+
+int device_readv(cbt_device *device, const struct iovec *vectors, uint32_t count, uint64_t offset)
+{
+    return perform_vectors(&(struct request){device, .offset = offset}, vectors, count);
+}
+
+int device_writev(cbt_device *device, const struct iovec *vectors, uint32_t count, uint64_t offset,
+                  uint32_t flags, const cbt_context *context)
+{
+    TRY(perform_vectors(&(struct request){device, .offset = offset, .writing = true,
+                                          .flags = device_native_flags(device, flags),
+                                          .context = context},
+                        vectors, count));
     return emulate_fua(device, flags);
 }
 

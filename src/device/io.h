@@ -8,6 +8,9 @@
 int device_read(cbt_device *device, void *buffer, uint64_t length, uint64_t offset);
 int device_write(cbt_device *device, const void *buffer, uint64_t length, uint64_t offset,
                  uint32_t flags, const cbt_context *context);
+int device_readv(cbt_device *device, const struct iovec *vectors, uint32_t count, uint64_t offset);
+int device_writev(cbt_device *device, const struct iovec *vectors, uint32_t count, uint64_t offset,
+                  uint32_t flags, const cbt_context *context);
 int device_zero(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,
                 const cbt_context *context);
 int device_discard(cbt_device *device, uint64_t length, uint64_t offset, uint32_t flags,

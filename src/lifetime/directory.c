@@ -100,11 +100,11 @@ static int lock_for_all_hosts(int directory, int *lock_file)
  * Release 1.0 locks the directory. A network file system keeps such a lock to one host, so there is
  * a file as well; but a directory that is no store, and is not to become one, does not get it.
  */
-static int open_locked(const char *path, bool creating, int *directory, int *lock_file)
+static int open_locked(int at, const char *path, bool creating, int *directory, int *lock_file)
 {
     bool marked;
     bool any_file;
-    *directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    *directory = openat(at, path ? path : ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (*directory < 0)
         return fail_errno(errno, "cannot open its directory");
     if (flock(*directory, LOCK_EX | LOCK_NB))
@@ -200,12 +200,12 @@ static int find_or_create(const char *path, int directory, uint32_t flags, struc
     return sync_directory(directory);
 }
 
-int directory_open(const char *path, uint32_t flags, struct events *events, int *directory,
+int directory_open(int at, const char *path, uint32_t flags, struct events *events, int *directory,
                    int *lock_file)
 {
-    if ((flags & CBT_STORE_CREATE) && mkdir(path, 0700) && errno != EEXIST)
+    if (path && (flags & CBT_STORE_CREATE) && mkdirat(at, path, 0700) && errno != EEXIST)
         return fail_errno(errno, "cannot create its directory");
-    TRY(open_locked(path, flags & CBT_STORE_CREATE, directory, lock_file));
+    TRY(open_locked(at, path, flags & CBT_STORE_CREATE, directory, lock_file));
     return find_or_create(path, *directory, flags, events);
 }
 
@@ -224,7 +224,7 @@ int cbt_store_rebuild(const char *path)
     int directory;
     int lock_file = -1;
     TRY(events_new(false, &events));
-    int rc = open_locked(path, false, &directory, &lock_file);
+    int rc = open_locked(AT_FDCWD, path, false, &directory, &lock_file);
     if (!rc)
         rc = rebuild(path, directory, events);
     directory_close(directory, lock_file);

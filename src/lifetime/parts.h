@@ -8,7 +8,7 @@ struct whole_store {
     struct control_store control;
 
     /* Fixed once it is open. */
-    char *runtime_dir;
+    struct arena_home runtime;
     int directory; /* these two hold the locks on the store */
     int lock_file;
     bool threaded;

@@ -7,12 +7,12 @@
 #include "base/error.h"
 #include "base/guid.h"
 #include "catalog/realm.h"
+#include "cow/upkeep.h"
 #include "lifetime/parts.h"
 #include "lifetime/volumes.h"
 #include "live/loss.h"
 #include "track/intent_record.h"
 #include "track/layer.h"
-#include "cow/upkeep.h"
 
 #include <errno.h>
 #include <sys/stat.h>
@@ -117,8 +117,8 @@ static int save_live_maps(struct recovery *job)
 {
     cbt_store *store = job->store;
     txn_begin(store->meta, &job->txn);
-    txn_check(&job->txn, arena_recover(whole_store(store)->runtime_dir, &job->identity, save_tile,
-                                       job, &job->arena));
+    txn_check(&job->txn, arena_recover(&whole_store(store)->runtime, &job->identity, save_tile, job,
+                                       &job->arena));
     whole_store(store)->recovery =
         maps_are_exact(job) ? CBT_RECOVERY_EXACT : CBT_RECOVERY_POWER_LOSS;
     return txn_finish(&job->txn);
@@ -209,7 +209,7 @@ static int start_run(struct recovery *job)
     struct arena_identity identity = job->identity;
     identity.run++;
     TRY(guid_generate(&identity.nonce));
-    TRY(arena_create(whole_store(store)->runtime_dir, &identity, store->events,
+    TRY(arena_create(&whole_store(store)->runtime, &identity, store->events,
                      &store_track(store)->arena));
 
     txn_begin(store->meta, &job->txn);
@@ -230,7 +230,7 @@ static int start_run(struct recovery *job)
     store_record_put(&job->txn, store_record(store));
     loss_commit_pending(store, &job->txn);
     TRY(txn_end(&job->txn));
-    arena_remove(whole_store(store)->runtime_dir, &job->identity);
+    arena_remove(&whole_store(store)->runtime, &job->identity);
     if (job->state.intent_lost)
         state_recovered(store_track(store)->state);
     return 0;

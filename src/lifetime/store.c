@@ -14,6 +14,7 @@
 #include "live/prepare.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -24,6 +25,14 @@
 #define RUNTIME_DIR_DEFAULT "/dev/shm"
 #define RETENTION_S_DEFAULT (7 * 24 * 3600)
 #define SETTLE_MS_DEFAULT 15000
+
+/* Where a store is: at a path, or else in the directory `at`. */
+struct site {
+    const char *name;
+    const char *path;
+    int at;
+    int runtime; /* a descriptor, or -1 */
+};
 
 /* With `unclean`, the live maps stay behind for the next open. */
 static void store_free(cbt_store *store, bool unclean)
@@ -45,7 +54,9 @@ static void store_free(cbt_store *store, bool unclean)
     events_free(store->events);
     if (store->alive)
         munmap((void *)store->alive, 1);
-    free(whole_store(store)->runtime_dir);
+    if (whole_store(store)->runtime.fd != AT_FDCWD)
+        close(whole_store(store)->runtime.fd);
+    free(whole_store(store)->runtime.path);
     free(store->path);
     free(store);
 }
@@ -62,31 +73,56 @@ static int watch_for_fork(cbt_store *store)
     return 0;
 }
 
-/* A link in the store lets every program that opens it look for live maps in one place. */
-static const char *default_runtime_dir(const char *path, char link[PATH_MAX])
+static int runtime_by_descriptor(struct arena_home *home, int at, const char *name)
 {
-    struct stat status;
-    bool linked = snprintf(link, PATH_MAX, "%s/runtime", path) < PATH_MAX &&
-                  !lstat(link, &status) && S_ISLNK(status.st_mode);
-    return linked ? link : RUNTIME_DIR_DEFAULT;
+    char path[32];
+    int fd = openat(at, name, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return fail_errno(errno, "cannot open its runtime directory");
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    *home = (struct arena_home){strdup(path), fd};
+    return home->path ? 0 : fail_memory();
 }
 
-static int start(cbt_store *store, const char *path, const cbt_store_options *options)
+/* Absolute, as the host may change its directory before the file there is removed. */
+static int runtime_by_path(struct arena_home *home, const char *path)
+{
+    home->path = realpath(path, NULL);
+    if (!home->path && errno != ENOMEM)
+        home->path = strdup(path);
+    return home->path ? 0 : fail_memory();
+}
+
+/* A link in the store lets every program that opens it look for live maps in one place. */
+static int find_runtime(struct arena_home *home, const struct site *site, const char *chosen)
 {
     char link[PATH_MAX];
-    const char *runtime_dir =
-        options->runtime_dir ? options->runtime_dir : default_runtime_dir(path, link);
-    store->path = strdup(path);
-    /* Absolute, as the host may change its directory before the file there is removed. */
-    whole_store(store)->runtime_dir = realpath(runtime_dir, NULL);
-    if (!whole_store(store)->runtime_dir && errno != ENOMEM)
-        whole_store(store)->runtime_dir = strdup(runtime_dir);
-    if (!store->path || !whole_store(store)->runtime_dir)
+    struct stat status;
+    if (site->runtime >= 0)
+        return runtime_by_descriptor(home, site->runtime, ".");
+    if (chosen)
+        return runtime_by_path(home, chosen);
+    if (snprintf(link, sizeof link, "%s/runtime", site->path ? site->path : ".") >= PATH_MAX ||
+        fstatat(site->at, link, &status, AT_SYMLINK_NOFOLLOW) || !S_ISLNK(status.st_mode))
+        return runtime_by_path(home, RUNTIME_DIR_DEFAULT);
+    if (site->path)
+        return runtime_by_path(home, link);
+    /* A link that leads nowhere must not keep the store closed. */
+    int rc = runtime_by_descriptor(home, site->at, link);
+    return rc && home->fd == AT_FDCWD ? runtime_by_path(home, "/dev/null") : rc;
+}
+
+static int start(cbt_store *store, const struct site *site, const cbt_store_options *options)
+{
+    const char *path = site->path;
+    store->path = strdup(site->name);
+    if (!store->path)
         return fail_memory();
+    TRY(find_runtime(&whole_store(store)->runtime, site, options->runtime_dir));
     TRY(watch_for_fork(store));
     TRY(events_new(whole_store(store)->threaded, &store->events));
-    TRY(directory_open(path, options->flags, store->events, &whole_store(store)->directory,
-                       &whole_store(store)->lock_file));
+    TRY(directory_open(site->at, path, options->flags, store->events,
+                       &whole_store(store)->directory, &whole_store(store)->lock_file));
     TRY(state_open(whole_store(store)->directory, store->events, &store_track(store)->state));
     TRY(meta_open(path, whole_store(store)->directory, options->metadata_limit, store->events,
                   &store->meta));
@@ -97,14 +133,14 @@ static int start(cbt_store *store, const char *path, const cbt_store_options *op
     return maintain_start(store);
 }
 
-int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store **store)
+static int open_store(const struct site *site, const cbt_store_options *options, cbt_store **store)
 {
     cbt_store_options ours;
-    if (!path || !store)
-        return fail_null();
     TRY(struct_read(&ours, sizeof ours, options, "cbt_store_options"));
     TRY(flags_check(ours.flags, CBT_STORE_CREATE | CBT_STORE_EXCLUSIVE | CBT_STORE_THREADS,
-                    __func__));
+                    "cbt_store_open"));
+    if (ours.runtime_dir && site->runtime >= 0)
+        return fail(CBT_E_INVALID, "give the runtime directory by its path or by a descriptor");
     if ((ours.flags & CBT_STORE_EXCLUSIVE) && !(ours.flags & CBT_STORE_CREATE))
         return fail(CBT_E_INVALID, "CBT_STORE_EXCLUSIVE needs CBT_STORE_CREATE");
     struct whole_store *all = malloc(sizeof *all);
@@ -112,6 +148,7 @@ int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store
         return fail_memory();
     *all = (struct whole_store){
         .control = CONTROL_STORE_INIT,
+        .runtime.fd = AT_FDCWD,
         .directory = -1,
         .lock_file = -1,
         .threaded = ours.flags & CBT_STORE_THREADS,
@@ -124,14 +161,39 @@ int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store
                         .catalog = {.lock = PTHREAD_MUTEX_INITIALIZER}};
     live_store_init(made);
     struct saved_error failure;
-    error_save(&failure, start(made, path, &ours));
+    error_save(&failure, start(made, site, &ours));
     if (failure.code) {
         store_free(made, false);
         error_restore(&failure);
-        return fail_within(failure.code, "store '%s'", path);
+        return fail_within(failure.code, "store '%s'", site->name);
     }
     *store = made;
     return 0;
+}
+
+int cbt_store_open(const char *path, const cbt_store_options *options, cbt_store **store)
+{
+    return path && store ? open_store(&(struct site){path, path, AT_FDCWD, -1}, options, store)
+                         : fail_null();
+}
+
+static int check_directory(int fd)
+{
+    struct stat status;
+    if (fstat(fd, &status) || !S_ISDIR(status.st_mode))
+        return fail(CBT_E_INVALID, "descriptor %d is not an open directory", fd);
+    return 0;
+}
+
+int cbt_store_open_fd(int directory, int runtime_directory, const cbt_store_options *options,
+                      cbt_store **store)
+{
+    char name[32];
+    TRY(store ? check_directory(directory) : fail_null());
+    if (runtime_directory != -1)
+        TRY(check_directory(runtime_directory));
+    snprintf(name, sizeof name, "descriptor %d", directory);
+    return open_store(&(struct site){name, NULL, directory, runtime_directory}, options, store);
 }
 
 static int check_all_closed(cbt_store *store)
@@ -211,7 +273,7 @@ int cbt_store_get_directories(cbt_store *store, int *directory, const char **run
     if (!directory || !runtime_dir)
         return fail_null();
     *directory = whole_store(store)->directory;
-    *runtime_dir = whole_store(store)->runtime_dir;
+    *runtime_dir = whole_store(store)->runtime.path;
     return 0;
 }
 

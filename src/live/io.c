@@ -166,10 +166,8 @@ static int write_vectors(cbt_volume *volume, const struct iovec *vectors, uint32
     TRY(total_length(vectors, count, &length));
     TRY(begin(volume, length, offset, flags, &ticket));
     cbt_context context = volume_write_context(volume);
-    int rc = 0;
-    for (uint32_t i = 0; !rc && i < count; offset += vectors[i++].iov_len)
-        rc = device_write(volume_device(volume), vectors[i].iov_base, vectors[i].iov_len, offset,
-                          device_native_flags(volume_device(volume), flags), &context);
+    int rc = device_writev(volume_device(volume), vectors, count, offset,
+                           device_native_flags(volume_device(volume), flags), &context);
     return finish(volume, &ticket, flags, rc);
 }
 
@@ -231,9 +229,7 @@ static int read_vectors(cbt_volume *volume, const struct iovec *vectors, uint32_
     TRY(total_length(vectors, count, &length));
     TRY(volume_check_refusal(volume, refusals));
     TRY(range_check(length, offset, volume_size(volume)));
-    for (uint32_t i = 0; i < count; offset += vectors[i++].iov_len)
-        TRY(device_read(volume_device(volume), vectors[i].iov_base, vectors[i].iov_len, offset));
-    return 0;
+    return device_readv(volume_device(volume), vectors, count, offset);
 }
 
 int cbt_readv(cbt_volume *volume, const struct iovec *vectors, uint32_t count, uint64_t offset)

@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/os.h"
 #include "base/util.h"
+#include "meta/anchor.h"
 
 #include <libcbt/store.h>
 
@@ -120,10 +121,16 @@ static int attach_file(struct meta *meta)
     return error;
 }
 
-static int open_database(struct meta *meta, const char *file, int directory, uint64_t limit)
+struct opening {
+    struct meta *meta;
+    uint64_t limit;
+};
+
+static int open_database(void *opening, const char *file)
 {
+    struct meta *meta = ((struct opening *)opening)->meta;
+    uint64_t limit = ((struct opening *)opening)->limit;
     size_t map_size = (size_t)(limit ? MIN(limit, SIZE_MAX / 2) : MAP_SIZE_DEFAULT);
-    TRY(meta_file_prepare(&meta->file, directory));
     int error = open_environment(meta, file, map_size);
     /* An address-space limit, or a tool such as valgrind, refuses the default. */
     while (!limit && (error == ENOMEM || error == EINVAL) && (map_size /= 4) >= MAP_SIZE_MIN)
@@ -137,7 +144,7 @@ int meta_open(const char *path, int directory, uint64_t limit, struct events *ev
               struct meta **meta)
 {
     char file[PATH_MAX];
-    if (snprintf(file, sizeof file, "%s/" META_FILE, path) >= (int)sizeof file)
+    if (path && snprintf(file, sizeof file, "%s/" META_FILE, path) >= (int)sizeof file)
         return fail(CBT_E_LIMIT, "the path is too long");
     struct meta *made = calloc(1, sizeof *made);
     if (!made)
@@ -145,7 +152,12 @@ int meta_open(const char *path, int directory, uint64_t limit, struct events *ev
     made->events = events;
     pthread_mutex_init(&made->lock, NULL);
     cond_init(&made->turn_changed);
-    int rc = lmdb_result(open_database(made, file, directory, limit), "open");
+    struct opening opening = {made, limit};
+    int error = meta_file_prepare(&made->file, directory);
+    if (!error)
+        error = path ? open_database(&opening, file)
+                     : anchor_call(directory, META_FILE, open_database, &opening);
+    int rc = lmdb_result(error, "open");
     meta_file_opened(&made->file);
     if (rc) {
         meta_close(made);

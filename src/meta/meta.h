@@ -8,7 +8,7 @@
 
 struct meta;
 
-/* `path` and `directory` name the same store. The file is created if it is missing. */
+/* `path` is NULL, or that of `directory`. The file is created if it is missing. */
 int meta_open(const char *path, int directory, uint64_t limit, struct events *events,
               struct meta **meta);
 void meta_close(struct meta *meta);

@@ -144,7 +144,8 @@ static int step_status(void)
     if (!rc)
         rc = cbt_store_get_stats(store, &stats);
     if (!rc)
-        printf("pool %" PRIu64 "%s%s\n", pool.used_bytes,
+        printf("pool %" PRIu64 "%s%s%s\n", pool.used_bytes,
+               stats.flags & CBT_STATS_NO_SHARED_MEMORY ? " no-shared-memory" : "",
                stats.flags & CBT_STATS_NO_SPACE ? " no-space" : "",
                stats.flags & CBT_STATS_METADATA_FAILED ? " metadata-failed" : "");
     return rc;
@@ -158,6 +159,12 @@ static int step_verify(void)
 static int step_kill(void)
 {
     return raise(SIGKILL);
+}
+
+/* The first process of a container cannot kill itself. */
+static int step_crash(void)
+{
+    _exit(1);
 }
 
 static int run_shell(char *command)
@@ -181,7 +188,7 @@ static int run_step(char *text)
         {"discard", step_discard}, {"zero", step_zero},     {"flush", step_flush},
         {"resize", step_resize},   {"create", step_create}, {"drop", step_drop},
         {"save", step_save},       {"diff", step_diff},     {"status", step_status},
-        {"verify", step_verify},   {"kill", step_kill},
+        {"verify", step_verify},   {"kill", step_kill},     {"crash", step_crash},
     };
     const char *name = strsep(&text, " ");
     if (text && strcmp(name, "sh") == 0)

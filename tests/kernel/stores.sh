@@ -179,4 +179,43 @@ test_verify_reads_the_disk_and_not_its_cache() {
         verify
 }
 
+# confined <new|inherited> <step>...: the host on a tmpfs, under the command in $confinement.
+confined() {
+    local mounting=:
+    [[ $1 == inherited ]] || mounting='mount -t tmpfs none run'
+    "${confinement[@]}" sh -c "$mounting && cd run && exec \"\$@\"" sh "$host_program" ../s \
+        'open ../img' "${@:2}"
+}
+
+# The warning must be given exactly where a kill then loses the live maps.
+live_maps_are_judged_rightly() {
+    local confinement=("$@")
+    need_disks unshare
+    "$@" true || skip "$1 is not permitted"
+    mount_at run -t tmpfs none
+    random_file img 1M
+    sleep 0.1 # so that this tmpfs is older than the container
+    confined inherited status 'create a no-data' 'write 1 4096 0' crash >out || true
+    same 'pool 0' "$(<out)"
+    same 'exact 0+4096' "$(confined inherited 'diff a')"
+    confined new status 'write 1 4096 0' crash >out || true
+    same 'pool 0 no-shared-memory' "$(<out)"
+    [[ $(confined new 'diff a') == inexact* ]] || fail "the live maps outlived their host"
+}
+
+test_a_private_tmpfs_is_known_to_go_with_the_host() {
+    live_maps_are_judged_rightly unshare --mount
+}
+
+test_a_tmpfs_of_a_container_is_known_to_go_with_the_host() {
+    live_maps_are_judged_rightly unshare --mount --pid --fork --mount-proc
+}
+
+test_a_private_tmpfs_that_a_supervisor_holds_raises_no_alarm() {
+    need_disks unshare
+    mkdir run
+    same 'pool 0' "$(unshare --mount sh -c 'mount -t tmpfs none run && cd run && "$@"; exit' sh \
+        "$host_program" ../s status)"
+}
+
 run_tests
