@@ -276,6 +276,51 @@ static void any_number_of_records_is_spilled_at_open(void **state)
     rig_free(after);
 }
 
+static void spill_for_the_first_time(struct rig *rig)
+{
+    create(rig->f.volume, "a");
+    put(rig->f.volume, 2, 8, 0);
+    assert_ok(cbt_flush(rig->f.volume));
+    maintain(&rig->f);
+}
+
+static void the_first_segment_survives_a_power_loss(void **state)
+{
+    struct rig *rig = *state;
+    test_segment_size = 8;
+    rig_run_and_kill(rig, spill_for_the_first_time);
+    rig_cut(rig, SIM_DROP_ALL);
+    require(index_bytes(&rig->f) > 0);
+    assert_blocks(rig_open(rig), "a", 1, 256, 0);
+}
+
+/* LMDB's attempt to take the commit back fails too. */
+static void a_spill_whose_commit_may_have_landed_keeps_its_segment(void **state)
+{
+    (void)state;
+    test_segment_size = 8;
+    for (uint64_t skip = 0, hit = 1; hit; skip++) {
+        struct rig *rig = rig_new(0);
+        create(rig_open(rig), "a");
+        put(rig->f.volume, 2, 8, 0);
+        assert_ok(cbt_flush(rig->f.volume));
+        int fault = sim_arm(
+            rig->sim, (struct sim_fault){SIM_FAIL_LATE, SIM_WRITE, "/meta.mdb", .skip = skip});
+        int undo = sim_arm(rig->sim, (struct sim_fault){SIM_FAIL, SIM_WRITE, "/meta.mdb", skip + 1,
+                                                        .count = SIM_FOREVER});
+        cbt_store_maintain(rig->f.store, CBT_MAINTAIN_ALL, NULL);
+        cbt_volume_close(rig->f.volume);
+        cbt_store_close(rig->f.store);
+        cbt_device_close(rig->f.devices[0]);
+        rig->f.count = 0;
+        hit = sim_disarm(rig->sim, fault);
+        sim_disarm(rig->sim, undo);
+        rig_cut(rig, SIM_KEEP_ALL);
+        assert_blocks(rig_open(rig), "a", 1, 256, 0);
+        rig_free(rig);
+    }
+}
+
 static void damage_is_named_and_costs_only_the_data(void **state)
 {
     struct rig *rig = *state;
@@ -394,6 +439,8 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         rig_test(opening_reads_no_segment),
         rig_test(any_number_of_records_is_spilled_at_open),
+        rig_test(the_first_segment_survives_a_power_loss),
+        cmocka_unit_test(a_spill_whose_commit_may_have_landed_keeps_its_segment),
         rig_test(damage_is_named_and_costs_only_the_data),
         rig_test(a_spill_that_keeps_failing_costs_the_data_and_not_memory),
         rig_test(a_removed_volume_gives_its_space_back),
