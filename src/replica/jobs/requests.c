@@ -1,0 +1,315 @@
+#include "replica/jobs/requests.h"
+
+#include "base/guid.h"
+#include "catalog/volume.h"
+#include "replica/jobs/job.h"
+
+/* Ends the receive or comparison, if there is one. */
+static void end_work(struct requests *s)
+{
+    intake_end(&s->intake);
+    repair_close(&s->repair);
+    s->intake = (struct intake){0};
+    s->receiving = false;
+}
+
+static void close_volume(struct requests *s)
+{
+    end_work(s);
+    if (s->volume && s->options.close)
+        s->options.close(s->options.user, s->volume);
+    s->volume = NULL;
+}
+
+static int handle_close(struct requests *s, struct frame *frame)
+{
+    close_volume(s);
+    return frame_check_done(frame);
+}
+
+static int ask_host(struct requests *s, const cbt_volume_info *source)
+{
+    cbt_volume *volume = NULL;
+    error_clear();
+    int rc = s->options.open(s->options.user, source, &volume);
+    if (rc && !*cbt_error_message())
+        error_format("it has no volume '%s' to offer", source->name);
+    if (rc)
+        return rc < 0 ? rc : CBT_E_NOT_FOUND;
+    s->volume = volume;
+    return volume_check(volume);
+}
+
+static int handle_open(struct requests *s, struct frame *frame)
+{
+    cbt_volume_info source = {.struct_size = sizeof source};
+    get_guid(&frame->payload, &source.guid);
+    source.size = get_u64(&frame->payload);
+    source.block_size = get_u32(&frame->payload);
+    get_name(&frame->payload, source.name);
+    TRY(frame_check_done(frame));
+    TRY(name_check(source.name, "volume name"));
+    close_volume(s);
+    TRY(ask_host(s, &source));
+
+    struct receive_state state;
+    cbt_volume_info info;
+    TRY(inventory_volume(s->volume, &info));
+    if (guid_equal(&info.guid, &source.guid))
+        return fail(CBT_E_INVALID, "volume '%s' is the source itself", info.name);
+    TRY(receive_state_load(s->volume, &state));
+    /* The sender must not plan around, or put a hold on, a checkpoint that is being replaced. */
+    if (state.phase == PHASE_SEALING)
+        TRY(repair_complete(s->volume));
+    put_u64(&s->answer, info.checkpoints);
+    token_put(&s->answer, &state.token);
+    return 0;
+}
+
+struct inquiry {
+    const uint8_t *guids;
+    size_t count;
+    uint8_t holdings[BATCH_MAX];
+};
+
+static int answer_for(void *user, const cbt_checkpoint_info *info)
+{
+    struct inquiry *inquiry = user;
+    uint8_t holding = info->flags & CBT_CHECKPOINT_BOOKMARK ? HAS_BOOKMARK
+                      : checkpoint_is_whole(info)           ? HAS_DATA
+                                                            : HAS_CHECKPOINT;
+    for (size_t i = 0; i < inquiry->count; i++)
+        if (memcmp(inquiry->guids + i * sizeof info->guid, &info->guid, sizeof info->guid) == 0)
+            inquiry->holdings[i] = MAX(inquiry->holdings[i], holding);
+    return 0;
+}
+
+static int handle_find(struct requests *s, struct frame *frame)
+{
+    struct inquiry inquiry = {.count = MIN(frame->payload.left / sizeof(cbt_guid), BATCH_MAX)};
+    inquiry.guids = get_span(&frame->payload, inquiry.count * sizeof(cbt_guid));
+    TRY(frame_check_done(frame));
+    TRY(cbt_checkpoint_list(s->volume, answer_for, &inquiry));
+    put_bytes(&s->answer, inquiry.holdings, inquiry.count);
+    return 0;
+}
+
+static int handle_inspect(struct requests *s, struct frame *frame)
+{
+    bool unguarded;
+    TRY(frame_check_done(frame));
+    TRY(admit_is_unguarded(s->volume, &unguarded));
+    put_u8(&s->answer, unguarded);
+    return 0;
+}
+
+static int announce_claim(const struct requests *s, const char *job)
+{
+    error_clear();
+    int rc = s->options.claiming ? s->options.claiming(s->options.user, s->volume, job) : 0;
+    return rc ? error_from_host(rc, CBT_E_BUSY, "the volume is in use") : 0;
+}
+
+static int read_receive_request(struct requests *s, struct frame *frame)
+{
+    char job[NAME_SIZE];
+    end_work(s);
+    s->intake.flags = get_u32(&frame->payload);
+    get_name(&frame->payload, job);
+    TRY(stream_head_get(frame, &s->intake.head));
+    TRY(flags_check(s->intake.flags, CBT_FORCE | ADMIT_REWIND, "the request"));
+    TRY(job_check(job));
+    job_name(s->intake.hold, CBT_LAST_PREFIX, job);
+    return announce_claim(s, job);
+}
+
+static int handle_receive(struct requests *s, struct frame *frame)
+{
+    TRY(read_receive_request(s, frame));
+    stream_parser_start(&s->parser, &s->intake.head);
+    TRY(intake_begin(&s->intake, s->volume));
+    s->receiving = true;
+    return 0;
+}
+
+static int handle_piece(struct requests *s, struct frame *frame)
+{
+    if (!s->receiving)
+        return frame_refuse(frame);
+    TRY(stream_parse_piece(&s->parser, frame, &s->piece));
+    return intake_apply(&s->intake, &s->piece);
+}
+
+static int handle_ping(struct requests *s, struct frame *frame)
+{
+    (void)s;
+    return frame_check_done(frame);
+}
+
+/* Leaves the job one hold, on its newest checkpoint, so that repeating an old step is harmless. */
+static int finish_receive(struct requests *s)
+{
+    char newest[NAME_SIZE];
+    const char *hold = s->intake.hold;
+    TRY(intake_finish(&s->intake));
+    TRY(inventory_newest_held(s->volume, hold, 0, newest));
+    TRY(inventory_release(s->volume, (struct hold_sweep){.name = hold, .keep = {newest}}));
+    end_work(s);
+    return 0;
+}
+
+static int handle_end(struct requests *s, struct frame *frame)
+{
+    if (!s->receiving)
+        return frame_refuse(frame);
+    TRY(stream_parse_end(&s->parser, frame));
+    return finish_receive(s);
+}
+
+static int handle_keep(struct requests *s, struct frame *frame)
+{
+    TRY(read_receive_request(s, frame));
+    s->intake.flags |= RECEIVE_NOTHING;
+    int rc = intake_begin(&s->intake, s->volume);
+    if (rc)
+        return rc == CBT_E_NOT_FOUND ? fail_within(CBT_E_AGAIN, "it has just been deleted") : rc;
+    return finish_receive(s);
+}
+
+struct pruning {
+    cbt_volume *volume;
+    char job[NAME_SIZE];
+    uint32_t keep;
+    uint32_t left; /* of the job's checkpoints, from the one being visited on */
+};
+
+static int count_owned(void *user, const cbt_checkpoint_info *info)
+{
+    struct pruning *pruning = user;
+    pruning->left += job_owns(pruning->job, info);
+    return 0;
+}
+
+static int prune_owned(void *user, const cbt_checkpoint_info *info)
+{
+    struct pruning *pruning = user;
+    if (!job_owns(pruning->job, info) || pruning->left <= pruning->keep)
+        return 0;
+    pruning->left--;
+    int rc = cbt_checkpoint_delete(pruning->volume, info->id, &info->guid);
+    return rc == CBT_E_HELD || rc == CBT_E_IN_REALM ? 0 : rc;
+}
+
+static int handle_prune(struct requests *s, struct frame *frame)
+{
+    struct pruning pruning = {.volume = s->volume, .keep = get_u32(&frame->payload)};
+    get_name(&frame->payload, pruning.job);
+    TRY(frame_check_done(frame));
+    TRY(job_check(pruning.job));
+    if (!pruning.keep)
+        return 0;
+    TRY(cbt_checkpoint_list(s->volume, count_owned, &pruning));
+    return cbt_checkpoint_list(s->volume, prune_owned, &pruning);
+}
+
+static int handle_compare(struct requests *s, struct frame *frame)
+{
+    struct repair *repair = &s->repair;
+    cbt_guid guid;
+    get_guid(&frame->payload, &guid);
+    TRY(frame_check_done(frame));
+    end_work(s);
+    TRY(announce_claim(s, NULL));
+    TRY(repair_open(repair, s->volume, &guid));
+    put_guid(&s->answer, &repair->checkpoint.guid);
+    put_u64(&s->answer, repair->checkpoint.volume_size);
+    put_u64(&s->answer, repair->latest ? repair->live_size : repair->checkpoint.volume_size);
+    put_u8(&s->answer, repair->latest && target_is_dirty(&repair->target));
+    put_name(&s->answer, repair->checkpoint.id);
+    return 0;
+}
+
+static int handle_digests(struct requests *s, struct frame *frame)
+{
+    if (!s->repair.buffer || frame->payload.left > BATCH_MAX * 16)
+        return frame_refuse(frame);
+    while (frame->payload.left >= 16) {
+        uint64_t offset = get_u64(&frame->payload);
+        uint64_t digest = get_u64(&frame->payload);
+        if (offset % RANGE_SIZE || offset >= s->repair.checkpoint.volume_size)
+            return frame_refuse(frame);
+        bool differs;
+        TRY(repair_compare(&s->repair, offset, digest, &differs));
+        put_u8(&s->answer, differs);
+    }
+    return frame_check_done(frame);
+}
+
+static int handle_repair(struct requests *s, struct frame *frame)
+{
+    bool partial = get_u8(&frame->payload);
+    TRY(frame_check_done(frame));
+    if (!s->repair.buffer || s->repair.writing)
+        return frame_refuse(frame);
+    return repair_begin(&s->repair, partial);
+}
+
+static int handle_patch(struct requests *s, struct frame *frame)
+{
+    if (!s->repair.writing)
+        return frame_refuse(frame);
+    TRY(piece_decode(&s->piece, frame, 0, s->repair.checkpoint.volume_size));
+    return target_apply(&s->repair.target, &s->piece, 0);
+}
+
+static int handle_seal(struct requests *s, struct frame *frame)
+{
+    TRY(frame_check_done(frame));
+    if (!s->repair.writing)
+        return frame_refuse(frame);
+    TRY(repair_seal(&s->repair));
+    end_work(s);
+    return 0;
+}
+
+static int (*const handlers[])(struct requests *, struct frame *) = {
+    [FRAME_PIECE] = handle_piece,     [FRAME_END] = handle_end,
+    [FRAME_OPEN] = handle_open,       [FRAME_CLOSE] = handle_close,
+    [FRAME_FIND] = handle_find,       [FRAME_RECEIVE] = handle_receive,
+    [FRAME_PING] = handle_ping,       [FRAME_KEEP] = handle_keep,
+    [FRAME_PRUNE] = handle_prune,     [FRAME_COMPARE] = handle_compare,
+    [FRAME_DIGESTS] = handle_digests, [FRAME_REPAIR] = handle_repair,
+    [FRAME_PATCH] = handle_patch,     [FRAME_SEAL] = handle_seal,
+    [FRAME_INSPECT] = handle_inspect,
+};
+
+int requests_handle(struct requests *s, struct frame *frame)
+{
+    s->answer = ENCODER(s->answer_bytes);
+    if (frame->type == FRAME_CLOSE)
+        s->deferred.code = 0;
+    TRY(error_restore(&s->deferred));
+    if (frame->type >= COUNT_OF(handlers) || !handlers[frame->type])
+        return fail(CBT_E_UNSUPPORTED, "libcbt %s does not know request %u", cbt_version(),
+                    frame->type);
+    if (!s->volume && frame->type != FRAME_OPEN && frame->type != FRAME_CLOSE)
+        return frame_refuse(frame);
+    int rc = handlers[frame->type](s, frame);
+    if (rc) {
+        struct saved_error saved;
+        error_save(&saved, rc);
+        if (frame->type == FRAME_OPEN)
+            close_volume(s);
+        end_work(s);
+        return error_restore(&saved);
+    }
+    return 0;
+}
+
+void requests_end(struct requests *s)
+{
+    error_save(&s->deferred, CBT_E_IO);
+    close_volume(s);
+    (void)error_restore(&s->deferred);
+    piece_free(&s->piece);
+}
