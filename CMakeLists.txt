@@ -22,6 +22,10 @@ find_package(ZLIB REQUIRED)
 find_package(roaring CONFIG REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(CBT_LMDB REQUIRED IMPORTED_TARGET lmdb)
+find_path(CBT_XXHASH_DIR xxhash.h)
+if(NOT CBT_XXHASH_DIR)
+    message(WARNING "Without xxhash.h, replication resends ranges in doubt and does not compare them")
+endif()
 
 # These keep no state and reach libcbt only through its public calls, so every library and tool can
 # have a hidden copy.
@@ -37,6 +41,10 @@ endforeach()
 list(REMOVE_ITEM sources ${helpers})
 cbt_add_library(cbt MAP ${PROJECT_SOURCE_DIR}/cmake/libcbt.map SOURCES ${sources}
     LINK PkgConfig::CBT_LMDB roaring::roaring ZLIB::ZLIB Threads::Threads)
+if(CBT_XXHASH_DIR)
+    target_include_directories(cbt_objects SYSTEM PRIVATE ${CBT_XXHASH_DIR})
+    target_compile_definitions(cbt_objects PRIVATE WITH_XXHASH)
+endif()
 
 if(CBT_BUILD_TESTS)
     enable_testing()

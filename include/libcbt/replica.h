@@ -62,7 +62,7 @@ CBT_API int cbt_transport_open_local(const cbt_serve_options *options, cbt_trans
 #define CBT_VERIFY 0x4U /* compare the result with the source: CBT_E_MISMATCH if they differ */
 #define CBT_REPAIR 0x8U /* compare, and rewrite what differs */
 
-/* Why a step sent the whole disk. */
+/* Why a step sent the whole disk, or compared it and sent what differed. */
 enum {
     CBT_FULL_NONE = 0,      /* it did not */
     CBT_FULL_FIRST = 1,     /* the receiver had no checkpoint */
@@ -80,6 +80,7 @@ typedef struct cbt_step_report {
     const char *low; /* NULL for a full stream, or if nothing was sent */
     const cbt_stream_result *stream;
     uint64_t repaired_bytes;
+    uint64_t matched_bytes; /* were in doubt, and were not sent since the receiver had them */
 } cbt_step_report;
 
 typedef struct cbt_job_options {
@@ -102,7 +103,8 @@ typedef struct cbt_job_options {
  * Brings the checkpoint `high` to the receiver: holds both ends, transfers or resumes, has the
  * receiver hold the result, calls back, moves the job's cursor to `high`, and releases. After a
  * failure the holds stay, and calling it again converges. A NULL or empty `low` is the newest
- * checkpoint that both sides have, if any.
+ * checkpoint that both sides have, if any. Where tracking cannot tell what the receiver lacks, the
+ * two compare checksums of the ranges in doubt, and only what differs is sent.
  * Errors: also CBT_E_AGAIN (the receiver lost `high` meanwhile), CBT_E_HELD (the cursor is held),
  * CBT_E_LIMIT (the job's name), those of the receiver's `open`, and with CBT_VERIFY or CBT_REPAIR
  * those of cbt_replica_verify().

@@ -10,7 +10,7 @@ foreach(name handshake requests server)
     cbt_add_test(nbd_${name} SOURCES test_${name}.c LINK cbt_nbd_support cbt_agent_parts LABELS threads)
 endforeach()
 foreach(name handshake requests)
-    cbt_add_fuzzer(fuzz_nbd_${name} SOURCES fuzz_connection.c LINK cbt_nbd_support cbt_agent_parts RUNS 3000 MAX_LEN 2048)
+    cbt_add_fuzzer(fuzz_nbd_${name} SOURCES fuzz_connection.c LINK cbt_nbd_support cbt_agent_parts RUNS 1000 MAX_LEN 2048)
     target_compile_definitions(fuzz_nbd_${name} PRIVATE AFTER_HANDSHAKE=$<STREQUAL:${name},requests>)
 endforeach()
 

@@ -4,7 +4,7 @@ target_link_libraries(cbt_replica_support PUBLIC cbt_test_support ZLIB::ZLIB)
 
 foreach(file streams/test_chain streams/test_damage streams/test_rbd streams/test_receive
         streams/test_restore streams/test_send streams/test_transport jobs/test_faults
-        jobs/test_hold jobs/test_replicate jobs/test_step jobs/test_verify test_fixtures test_random)
+        jobs/test_hold jobs/test_replicate jobs/test_resync jobs/test_step jobs/test_verify test_fixtures test_random)
     string(REGEX REPLACE ".*test_" "replica_" name ${file})
     cbt_add_test(${name} SOURCES ${file}.c LINK cbt_replica_support)
 endforeach()

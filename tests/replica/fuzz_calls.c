@@ -33,6 +33,33 @@ static void clean_up(void)
     pair_free(pair);
 }
 
+/* Both sides have been written since "one", which the receiver has without its data. */
+static void seed_resync(void)
+{
+    struct pair *p = history_pair();
+    struct wire requests = {0}, replies = {0};
+    struct host fresh;
+    pair_add_host(p, &fresh, "fresh", HISTORY_SIZE);
+    for (int side = 0; side < 2; side++) {
+        struct host *host = side ? &fresh : &p->replica;
+        struct wire first = wire_send(p->source.volume, NULL, "one", (cbt_send_options){0});
+        assert_ok(wire_receive(first, host->volume, 0));
+        assert_ok(cbt_checkpoint_delete_data(host->volume, "one"));
+        assert_ok(write_fill(host->volume, 'x', 1, 3000));
+        wire_free(&first);
+    }
+    struct breaker tap = {.copy = &requests};
+    cbt_transport *transport = breaker_open(&tap, host_connect(&p->replica));
+    cbt_job_options options = job_options(CBT_FORCE, 0, NULL);
+    assert_ok(cbt_replica_step(p->source.volume, "job", NULL, "two", transport, &options));
+    cbt_transport_close(transport);
+    assert_ok(wire_serve(requests, &fresh, &replies));
+    assert_ok(host_close(&fresh));
+    seed(SERVE, requests);
+    seed(STEP, replies);
+    pair_free(p);
+}
+
 void fuzz_prepare(void)
 {
     pair = history_pair();
@@ -55,6 +82,7 @@ void fuzz_prepare(void)
     seed(SERVE, session);
     seed(STEP, replies);
     seed(TOKEN, token);
+    seed_resync();
 }
 
 static int release(void *user, const cbt_hold_info *hold)

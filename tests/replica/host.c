@@ -268,6 +268,7 @@ static int note_report(void *user, const cbt_step_report *report)
     outcome->calls++;
     outcome->full_reason = report->full_reason;
     outcome->repaired_bytes = report->repaired_bytes;
+    outcome->matched_bytes = report->matched_bytes;
     outcome->stream = *report->stream;
     snprintf(outcome->low, sizeof outcome->low, "%s", report->low ? report->low : "");
     return 0;

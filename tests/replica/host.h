@@ -80,6 +80,7 @@ struct outcome {
     unsigned calls;
     uint32_t full_reason;
     uint64_t repaired_bytes;
+    uint64_t matched_bytes;
     char low[CBT_NAME_MAX + 1];
     cbt_stream_result stream;
 };

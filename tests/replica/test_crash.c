@@ -267,6 +267,55 @@ static void an_incremental_run_is_old_new_or_unfinished_and_converges(void **sta
     try_everything(&(struct scenario){prepare_incremental, act_replicate, recover_replicate});
 }
 
+/* The source's tracking was reset, so the two must compare. */
+static void prepare_reset(struct world *w)
+{
+    struct pair *p = &w->pair;
+    assert_ok(replicate(p, 0, 1, NULL));
+    write_random(p->source.volume, &p->rng, 1, 9 * BLOCK);
+    write_random(p->source.volume, &p->rng, BLOCK, 60 * BLOCK);
+    assert_ok(cbt_volume_reset(p->source.volume));
+}
+
+static void a_resynchronisation_is_old_new_or_unfinished_and_converges(void **state)
+{
+    (void)state;
+    try_everything(&(struct scenario){prepare_reset, act_replicate, recover_replicate});
+}
+
+/* Both have been written since "a", and neither has its data. */
+static void prepare_failback(struct world *w)
+{
+    struct pair *p = &w->pair;
+    checkpoint(p->source.volume, "a");
+    assert_ok(copy_over(p, NULL, "a", 0));
+    assert_ok(cbt_checkpoint_delete_data(p->replica.volume, "a"));
+    assert_ok(cbt_checkpoint_delete_data(p->source.volume, "a"));
+    scribble(p->replica.volume, &p->rng);
+    scribble(p->source.volume, &p->rng);
+    checkpoint(p->source.volume, "b");
+}
+
+static int act_failback(struct world *w, struct pair *p)
+{
+    (void)w;
+    return step_to(p, NULL, "b", CBT_FORCE, NULL);
+}
+
+static void recover_failback(struct world *w, struct pair *p, bool done)
+{
+    if (!done)
+        assert_ok(act_failback(w, p));
+    assert_replicated(p->source.volume, p->replica.volume, "b");
+    assert_string_equal(holds_of(p->replica.volume), "cbt:last:job@b");
+}
+
+static void a_failback_converges(void **state)
+{
+    (void)state;
+    try_everything(&(struct scenario){prepare_failback, act_failback, recover_failback});
+}
+
 /* The replica is at "a", and the stream to "b" is ready. */
 static void prepare_stream(struct world *w)
 {
@@ -525,6 +574,8 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_first_copy_is_old_new_or_unfinished_and_converges),
         cmocka_unit_test(an_incremental_run_is_old_new_or_unfinished_and_converges),
+        cmocka_unit_test(a_resynchronisation_is_old_new_or_unfinished_and_converges),
+        cmocka_unit_test(a_failback_converges),
         cmocka_unit_test(a_forced_receive_resumes_from_its_token),
         cmocka_unit_test(a_restore_over_a_checkpoint_without_data_can_be_repeated),
         cmocka_unit_test(a_half_abandoned_receive_never_resumes_from_its_old_place),

@@ -257,6 +257,25 @@ test_replication_goes_on_after_either_store_is_rebuilt() {
     cmp s-v.img "$image"
 }
 
+# on_the_wire <store> <cbtctl argument>...: prints the bytes that went both ways.
+on_the_wire() {
+    cbtctl "${@:2}" --via "tee up | cbtctl serve $1 | tee down" >/dev/null
+    cat up down | wc -c
+}
+
+test_after_a_reset_only_what_differs_is_sent() {
+    local i
+    new_volume s v 128M
+    new_store t
+    cbtctl replicate s v --job j --into t
+    for i in {0..15}; do
+        flip_byte s-v.img $((i << 23 | RANDOM))
+    done
+    cbtctl reset s v
+    (($(on_the_wire t replicate s v --job j) < 1 << 20))
+    cmp s-v.img "$(replica_image t v)"
+}
+
 test_replicas_move_and_are_copied_with_their_store() {
     new_volume s v 1M
     cp s-v.img first.img

@@ -91,6 +91,7 @@ static int add_step(void *user, const cbt_step_report *step)
     describe_stream(row, step->stream);
     put_text(row, "full_reason", step->full_message);
     put_number(row, "repaired_bytes", step->repaired_bytes);
+    put_number(row, "matched_bytes", step->matched_bytes);
     return 0;
 }
 
@@ -161,9 +162,10 @@ static int run_replicate(struct job *job)
     if (cbt_error_is_retryable(rc))
         rc = fail(rc, "%s; running the command again may help, and goes on from here",
                   cbt_error_message());
-    const struct column *columns = COLUMNS(
-        TEXT_COLUMN("VOLUME", "volume"), TEXT_COLUMN("CHECKPOINT", "id"),
-        SIZE_COLUMN("SENT", "stream_bytes"), TEXT_COLUMN("FULL COPY BECAUSE", "full_reason"));
+    const struct column *columns =
+        COLUMNS(TEXT_COLUMN("VOLUME", "volume"), TEXT_COLUMN("CHECKPOINT", "id"),
+                SIZE_COLUMN("SENT", "stream_bytes"), SIZE_COLUMN("ALREADY THERE", "matched_bytes"),
+                TEXT_COLUMN("FULL COPY BECAUSE", "full_reason"));
     return report_print(job, rc, report, SECTIONS({"steps", columns, NULL}));
 }
 

@@ -34,37 +34,47 @@ static int read_reply(struct client *client)
                 (const char *)reply->payload.data);
 }
 
-static int collect_ping(struct client *client)
+int client_collect(struct client *client)
 {
-    bool pinged = client->pinged;
-    client->pinged = false;
-    return pinged ? read_reply(client) : 0;
+    client->awaited--;
+    return read_reply(client);
 }
 
-static int send_request(struct client *client, uint32_t type)
+int client_post(struct client *client, uint32_t type)
 {
     struct encoder request = client->request;
     client->request = PAYLOAD_ENCODER(client->buffer);
     client->unconfirmed_bytes = 0;
-    TRY(collect_ping(client));
+    client->awaited++;
     return lose_step(client, frame_write(&client->writer, type, &request));
+}
+
+static int post_alone(struct client *client, uint32_t type)
+{
+    int rc = 0;
+    while (!rc && client->awaited)
+        rc = client_collect(client);
+    if (rc)
+        client->request = PAYLOAD_ENCODER(client->buffer);
+    return rc ? rc : client_post(client, type);
 }
 
 int client_call(struct client *client, uint32_t type)
 {
-    TRY(send_request(client, type));
-    return read_reply(client);
+    TRY(post_alone(client, type));
+    return client_collect(client);
+}
+
+int client_post_piece(struct client *client, uint32_t type, struct piece *piece, bool compress)
+{
+    return lose_step(client, piece_write(piece, &client->writer, type, compress));
 }
 
 int client_send_piece(struct client *client, uint32_t type, struct piece *piece, bool compress)
 {
-    TRY(lose_step(client, piece_write(piece, &client->writer, type, compress)));
+    TRY(client_post_piece(client, type, piece, compress));
     client->unconfirmed_bytes += piece->data_length + piece->count * PIECE_RECORD_SIZE;
-    if (client->unconfirmed_bytes < PING_INTERVAL)
-        return 0;
-    TRY(send_request(client, FRAME_PING));
-    client->pinged = true;
-    return 0;
+    return client->unconfirmed_bytes < PING_INTERVAL ? 0 : post_alone(client, FRAME_PING);
 }
 
 static int greet(struct client *client)
@@ -101,8 +111,8 @@ int client_close(struct client *client, int rc)
     struct saved_error saved;
     error_save(&saved, rc);
     client->request = PAYLOAD_ENCODER(client->buffer);
-    if (client->talking)
-        (void)collect_ping(client);
+    while (client->talking && client->awaited)
+        (void)client_collect(client);
     int closed = client->talking ? client_call(client, FRAME_CLOSE) : 0;
     frame_reader_free(&client->reader);
     return rc ? error_restore(&saved) : closed;

@@ -17,8 +17,8 @@ struct client {
 
     struct frame_writer writer;
     struct frame_reader reader;
-    bool talking; /* the transport is in step, so that the conversation can be closed */
-    bool pinged;  /* a reply is on its way */
+    bool talking;     /* the transport is in step, so that the conversation can be closed */
+    unsigned awaited; /* replies that are on their way */
     uint64_t unconfirmed_bytes;
     uint8_t buffer[MESSAGE_SIZE];
 };
@@ -33,7 +33,13 @@ int client_close(struct client *client, int rc);
 /* Sends `request` and waits for `reply`. */
 int client_call(struct client *client, uint32_t type);
 
+/* The two halves of that. Replies come in order, and a call drops those that were not collected. */
+int client_post(struct client *client, uint32_t type);
+int client_collect(struct client *client);
+
 /* Sends a piece without waiting for it. Its failure comes from a later call. */
 int client_send_piece(struct client *client, uint32_t type, struct piece *piece, bool compress);
+/* The same for a caller whose own requests would bring that failure in time. */
+int client_post_piece(struct client *client, uint32_t type, struct piece *piece, bool compress);
 
 #endif

@@ -8,6 +8,8 @@
 
 /* The most GUIDs in a FRAME_FIND, and digests in a FRAME_DIGESTS. */
 #define BATCH_MAX 256U
+/* The most extents in the answer to a FRAME_CHANGES. */
+#define CHANGES_MAX 480U
 /* Any frame that carries no disk data fits, with its header. */
 #define MESSAGE_SIZE (8 * KIB)
 

@@ -3,6 +3,7 @@
 #include "base/guid.h"
 #include "catalog/volume.h"
 #include "replica/jobs/job.h"
+#include "replica/streams/source.h"
 
 /* Ends the receive or comparison, if there is one. */
 static void end_work(struct requests *s)
@@ -138,6 +139,91 @@ static int handle_piece(struct requests *s, struct frame *frame)
         return frame_refuse(frame);
     TRY(stream_parse_piece(&s->parser, frame, &s->piece));
     return intake_apply(&s->intake, &s->piece);
+}
+
+static int handle_resync(struct requests *s, struct frame *frame)
+{
+    get_bytes(&frame->payload, s->key.bytes, sizeof s->key.bytes);
+    TRY(frame_check_done(frame));
+    if (!s->receiving)
+        return frame_refuse(frame);
+    cbt_extent data;
+    cbt_diff_result found = {.struct_size = sizeof found};
+    if (sums_are_built() && !s->intake.present)
+        TRY(cbt_changed_extents(s->volume, NULL, NULL, s->parser.position, &data, 1, NULL, &found));
+    s->parser.resyncing = found.count;
+    put_u8(&s->answer, s->parser.resyncing);
+    return 0;
+}
+
+static int handle_changes(struct requests *s, struct frame *frame)
+{
+    cbt_guid guid;
+    get_guid(&frame->payload, &guid);
+    uint64_t offset = get_u64(&frame->payload);
+    TRY(frame_check_done(frame));
+    if (!s->receiving || !s->parser.resyncing)
+        return frame_refuse(frame);
+    cbt_checkpoint_info base;
+    TRY(inventory_find(s->volume, &guid, &base));
+    if (!*base.id)
+        return fail(CBT_E_NOT_FOUND, "it does not have that checkpoint");
+    cbt_extent extents[CHANGES_MAX];
+    cbt_diff_result page = {.struct_size = sizeof page};
+    TRY(cbt_changed_extents(s->volume, base.id, NULL, offset, extents, CHANGES_MAX, NULL, &page));
+    TRY(source_check_end(s->volume, base.id, base.commit_id));
+    put_u64(&s->answer, page.next_offset);
+    for (size_t i = 0; i < page.count; i++) {
+        put_u64(&s->answer, extents[i].offset);
+        put_u64(&s->answer, extents[i].length);
+    }
+    return 0;
+}
+
+struct comparison {
+    size_t count;
+    struct piece_record ranges[SUM_RANGES_MAX];
+    const uint8_t *sums[SUM_RANGES_MAX];
+};
+
+static int put_verdicts(struct requests *s, const struct comparison *c)
+{
+    uint8_t differs[SUM_RANGES_MAX / 8] = {0};
+    for (size_t i = 0; i < c->count;) {
+        uint64_t start = c->ranges[i].offset, length;
+        size_t end = i + sum_ranges_joined(&c->ranges[i], c->count - i, &length);
+        /* What cannot be read is sent. */
+        int rc = target_read(&s->intake.target, s->piece.buffer, length, start);
+        if (rc && rc != CBT_E_IO && rc != CBT_E_CORRUPT)
+            return rc;
+        for (; i < end; i++) {
+            uint8_t sum[SUM_SIZE];
+            sum_of(&s->key, s->piece.buffer + (c->ranges[i].offset - start), c->ranges[i].length,
+                   sum);
+            if (rc || memcmp(sum, c->sums[i], sizeof sum) != 0)
+                differs[i / 8] |= (uint8_t)(1U << i % 8);
+        }
+    }
+    put_bytes(&s->answer, differs, units_for(c->count, 3));
+    return 0;
+}
+
+static int handle_sums(struct requests *s, struct frame *frame)
+{
+    struct comparison c = {0};
+    uint64_t settled = get_u64(&frame->payload), compared = 0;
+    bool sound = s->receiving && s->parser.resyncing && settled <= s->parser.head.size;
+    for (; sound && frame->payload.left && c.count < SUM_RANGES_MAX; c.count++) {
+        uint64_t offset = get_u64(&frame->payload), length = get_u32(&frame->payload);
+        c.ranges[c.count] = (struct piece_record){offset, length, false};
+        c.sums[c.count] = get_span(&frame->payload, SUM_SIZE);
+        sound = length && length <= SUM_GRAIN && !range_check(length, offset, s->parser.head.size);
+        compared += length;
+    }
+    TRY(sound ? frame_check_done(frame) : frame_refuse(frame));
+    s->parser.position = MAX(s->parser.position, settled);
+    TRY(intake_skip(&s->intake, settled, compared));
+    return put_verdicts(s, &c);
 }
 
 static int handle_ping(struct requests *s, struct frame *frame)
@@ -280,7 +366,8 @@ static int (*const handlers[])(struct requests *, struct frame *) = {
     [FRAME_PRUNE] = handle_prune,     [FRAME_COMPARE] = handle_compare,
     [FRAME_DIGESTS] = handle_digests, [FRAME_REPAIR] = handle_repair,
     [FRAME_PATCH] = handle_patch,     [FRAME_SEAL] = handle_seal,
-    [FRAME_INSPECT] = handle_inspect,
+    [FRAME_INSPECT] = handle_inspect, [FRAME_RESYNC] = handle_resync,
+    [FRAME_CHANGES] = handle_changes, [FRAME_SUMS] = handle_sums,
 };
 
 int requests_handle(struct requests *s, struct frame *frame)

@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "replica/jobs/protocol.h"
+#include "replica/jobs/sums.h"
 #include "replica/streams/intake.h"
 #include "replica/streams/repair.h"
 
@@ -12,11 +13,12 @@ struct requests {
     cbt_serve_options options;
     cbt_volume *volume;
     struct encoder answer; /* to the request in hand */
-    uint8_t answer_bytes[2 * BATCH_MAX];
+    uint8_t answer_bytes[8 + CHANGES_MAX * sizeof(cbt_extent)];
 
     bool receiving;
     struct intake intake;
     struct stream_parser parser;
+    struct sum_key key; /* once the parser is resyncing */
     struct repair repair;
     struct piece piece;
     /* Pieces get no reply, so their failure waits for the next request. */

@@ -4,6 +4,7 @@
 #include "catalog/volume.h"
 #include "control/hold.h"
 #include "replica/jobs/job.h"
+#include "replica/jobs/resync.h"
 #include "replica/jobs/verify.h"
 #include "replica/streams/admit.h"
 #include "replica/streams/source.h"
@@ -23,8 +24,10 @@ struct step {
     struct saved_error low_error;
 
     struct client client;
-    struct source *source; /* NULL until the receiver has accepted a stream */
+    struct source *source;      /* NULL until the receiver has accepted a stream */
+    cbt_checkpoint_info common; /* what a full stream turned out to need only the changes since */
     uint32_t full_reason;
+    uint64_t matched_bytes;
     cbt_stream_result result;
 };
 
@@ -197,37 +200,89 @@ static int negotiate(struct step *s)
     return s->low_given ? offer(s, 0) : offer_best(s);
 }
 
-static int notice_lost_tracking(struct step *s)
+/* Whether the stream may hold much that the receiver has. */
+static int is_doubtful(struct step *s, bool *doubtful)
 {
     cbt_diff_result diff = {.struct_size = sizeof diff};
+    *doubtful = true;
+    if (!*s->low.id)
+        return 0;
     TRY(cbt_changed_bytes(s->volume, s->low.id, s->high.id, NULL, &diff));
     if (!diff.exact && diff.bytes == diff.volume_size)
         s->full_reason = CBT_FULL_UNTRACKED;
+    *doubtful = !diff.exact;
     return 0;
+}
+
+/* The newest checkpoint that both sides have in any form, which may be `high` itself. */
+static int find_common(struct step *s)
+{
+    struct array guids = {0};
+    int rc = s->client.checkpoints ? inventory_collect(s->volume, s->high.commit_id, &guids) : 0;
+    for (size_t left = guids.count; !rc && left && !*s->common.id;) {
+        uint8_t holdings[BATCH_MAX];
+        size_t count = MIN(left, BATCH_MAX);
+        left -= count;
+        const cbt_guid *batch = (const cbt_guid *)guids.items + left;
+        rc = ask(s, batch, count, holdings);
+        while (!rc && count-- && !*s->common.id)
+            if (holdings[count] >= HAS_BOOKMARK)
+                rc = inventory_find(s->volume, &batch[count], &s->common);
+    }
+    array_free(&guids);
+    /* A twin of it may stand later. */
+    if (s->common.commit_id > s->high.commit_id)
+        s->common = (cbt_checkpoint_info){0};
+    return rc;
+}
+
+static int send_differences(struct step *s, struct resync *resync)
+{
+    const struct stream_head *head = &s->source->head;
+    if (!*s->low.id)
+        TRY(find_common(s));
+    TRY(resync_run(resync, &s->common, &s->high));
+    s->matched_bytes = resync->matched_bytes;
+    if (resync->doubtful_bytes == head->size - head->start)
+        s->common = (cbt_checkpoint_info){0};
+    return 0;
+}
+
+static int send_everything(struct step *s)
+{
+    for (;;) {
+        TRY(source_next(s->source));
+        if (!s->source->piece.count)
+            return 0;
+        TRY(client_send_piece(&s->client, FRAME_PIECE, &s->source->piece,
+                              s->options.flags & CBT_COMPRESS));
+    }
 }
 
 static int transfer(struct step *s)
 {
+    bool doubtful, agreed = false;
     TRY(negotiate(s));
     TRY(release_stale(s, 0));
-    if (*s->low.id)
-        TRY(notice_lost_tracking(s));
+    TRY(is_doubtful(s, &doubtful));
     struct source *source = s->source;
+    struct resync resync = {
+        .client = &s->client, .source = source, .compress = s->options.flags & CBT_COMPRESS};
     cbt_transport *transport = s->client.writer.transport;
     uint64_t before = transport_traffic(transport);
     source->progress = s->options.progress;
     source->user = s->options.user;
-    for (;;) {
-        TRY(source_next(source));
-        if (!source->piece.count)
-            break;
-        TRY(client_send_piece(&s->client, FRAME_PIECE, &source->piece,
-                              s->options.flags & CBT_COMPRESS));
-    }
+    if (doubtful)
+        TRY(resync_propose(&resync, &agreed));
+    TRY(agreed ? send_differences(s, &resync) : send_everything(s));
     stream_totals_put(&s->client.request, &source->totals);
     TRY(client_call(&s->client, FRAME_END));
-    s->result =
-        stream_result(&source->head, &source->totals, transport_traffic(transport) - before);
+    struct stream_head head = source->head;
+    if (*s->common.id) {
+        head.base = s->common.guid;
+        s->full_reason = CBT_FULL_NONE;
+    }
+    s->result = stream_result(&head, &source->totals, transport_traffic(transport) - before);
     return 0;
 }
 
@@ -249,13 +304,15 @@ static int deliver(struct step *s)
 
 static int call_back(const struct step *s, uint64_t repaired_bytes)
 {
+    const char *low = !s->source ? "" : *s->common.id ? s->common.id : s->low.id;
     cbt_step_report report = {.struct_size = sizeof report,
                               .full_reason = s->full_reason,
                               .full_message = full_messages[s->full_reason],
                               .volume = s->volume->name,
-                              .low = s->source && *s->low.id ? s->low.id : NULL,
+                              .low = *low ? low : NULL,
                               .stream = &s->result,
-                              .repaired_bytes = repaired_bytes};
+                              .repaired_bytes = repaired_bytes,
+                              .matched_bytes = s->matched_bytes};
     if (s->options.received && s->options.received(s->options.user, &report))
         return fail(CBT_E_CANCELLED, "cancelled by the callback");
     return 0;

@@ -40,7 +40,10 @@ enum frame_type {
     FRAME_REPAIR = 42,
     FRAME_PATCH = 43,
     FRAME_SEAL = 44,
-    FRAME_INSPECT = 45
+    FRAME_INSPECT = 45,
+    FRAME_RESYNC = 46,
+    FRAME_CHANGES = 47,
+    FRAME_SUMS = 48
 };
 
 struct frame_writer {

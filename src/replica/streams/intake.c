@@ -11,6 +11,8 @@
 
 /* With one more piece on top, this is the most that a crash makes the sender repeat. */
 #define SAVE_INTERVAL (8 * MIB)
+/* Comparing a range again costs far less than receiving it again. */
+#define COMPARING_SPEEDUP 32
 
 static int admit_and_hold(struct intake *in, const struct stream_head *head,
                           struct admission *admission)
@@ -212,6 +214,13 @@ int intake_apply(struct intake *in, const struct piece *piece)
             TRY(save_position(in));
     }
     return progress_report(in->progress, in->user, piece_end(piece), in->head.size);
+}
+
+int intake_skip(struct intake *in, uint64_t position, uint64_t compared)
+{
+    in->unsaved_bytes += compared / COMPARING_SPEEDUP + (position > in->position);
+    in->position = MAX(in->position, position);
+    return in->unsaved_bytes >= SAVE_INTERVAL ? save_position(in) : 0;
 }
 
 #define KEPT 1

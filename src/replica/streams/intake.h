@@ -28,6 +28,9 @@ struct intake {
 
 int intake_begin(struct intake *intake, cbt_volume *volume);
 int intake_apply(struct intake *intake, const struct piece *piece);
+/* Below `position` the disk is right, though no piece may have said so; `compared` bytes were read.
+ */
+int intake_skip(struct intake *intake, uint64_t position, uint64_t compared);
 int intake_finish(struct intake *intake);
 
 /* Ends it at any stage, saving how far it came. It keeps the thread's error message. */

@@ -81,6 +81,19 @@ void piece_add(struct piece *piece, uint64_t offset, uint64_t length, bool zero)
         piece->data_length += length;
 }
 
+/* Data moves only to close the gaps that zeros leave. */
+void piece_add_bytes(struct piece *piece, uint64_t offset, uint64_t length)
+{
+    const uint8_t *bytes = piece_tail(piece);
+    for (uint64_t end = offset + length, slice; offset < end; offset += slice, bytes += slice) {
+        slice = MIN(end - offset, PIECE_ZERO_GRAIN - offset % PIECE_ZERO_GRAIN);
+        bool zero = slice >= CBT_BLOCK_SIZE_MIN && is_zero(bytes, slice);
+        if (!zero && bytes != piece_tail(piece))
+            memmove(piece_tail(piece), bytes, slice);
+        piece_add(piece, offset, slice, zero);
+    }
+}
+
 static int start_deflater(struct piece *piece)
 {
     if (!piece->packed)

@@ -7,6 +7,7 @@
 #define PIECE_RECORDS_MAX 4096U
 #define PIECE_DATA_MAX (4 * MIB) /* what the format allows */
 #define PIECE_DATA_SIZE MIB      /* what is made here */
+#define PIECE_ZERO_GRAIN 4096U   /* zeros are looked for in aligned slices of this size */
 #define PIECE_RECORD_SIZE 17
 #define PIECE_TRAILER_SIZE 9
 
@@ -37,6 +38,8 @@ void piece_clear(struct piece *piece);
 uint8_t *piece_tail(struct piece *piece);
 /* Adds a record, or extends the last one. The caller sees to it that there is room. */
 void piece_add(struct piece *piece, uint64_t offset, uint64_t length, bool zero);
+/* Adds the bytes that lie at the tail, as data and zeros. */
+void piece_add_bytes(struct piece *piece, uint64_t offset, uint64_t length);
 /* The offset after its last record. */
 uint64_t piece_end(const struct piece *piece);
 

@@ -4,14 +4,12 @@
 
 #include <stdlib.h>
 
-/* Zeros are looked for in aligned slices of this size. */
-#define ZERO_GRAIN 4096U
 /* A shorter extent is cheaper to read than to ask about. */
 #define HOLE_QUERY_MIN (128 * KIB)
 /* A piece ends after this much reading, so that a long run of zeros still shows progress. */
 #define READ_LIMIT (64 * MIB)
 /* The most records that one read can add. */
-#define READ_RECORDS (PIECE_DATA_SIZE / ZERO_GRAIN + 1)
+#define READ_RECORDS (PIECE_DATA_SIZE / PIECE_ZERO_GRAIN + 1)
 
 int source_check_end(cbt_volume *volume, const char *id, uint64_t commit_id)
 {
@@ -134,6 +132,8 @@ static int next_range(struct source *s, struct piece_record *range)
 {
     cbt_extent extent;
     TRY(next_extent(s, &extent));
+    if (s->widen)
+        TRY(s->widen(s->user, s->position, &extent));
     if (extent.offset > s->position && !*s->head.base_id) {
         *range = (struct piece_record){s->position, extent.offset - s->position, true};
         return 0;
@@ -143,18 +143,19 @@ static int next_range(struct source *s, struct piece_record *range)
     return range->length ? split_at_hole(s, range) : 0;
 }
 
-/* Reads straight into the frame's buffer. Data moves only to close the gaps that zeros leave. */
+int source_plan(struct source *s, uint64_t grain, struct piece_record *range)
+{
+    TRY(next_range(s, range));
+    if (!range->zero)
+        range->length = MIN(range->length, grain - range->offset % grain);
+    s->position += range->length;
+    return 0;
+}
+
 static int read_range(struct source *s, uint64_t offset, uint64_t length)
 {
-    uint8_t *bytes = piece_tail(&s->piece);
-    TRY(cbt_device_read(s->view, bytes, length, offset));
-    for (uint64_t end = offset + length, slice; offset < end; offset += slice, bytes += slice) {
-        slice = MIN(end - offset, ZERO_GRAIN - offset % ZERO_GRAIN);
-        bool zero = slice >= CBT_BLOCK_SIZE_MIN && is_zero(bytes, slice);
-        if (!zero && bytes != piece_tail(&s->piece))
-            memmove(piece_tail(&s->piece), bytes, slice);
-        piece_add(&s->piece, offset, slice, zero);
-    }
+    TRY(cbt_device_read(s->view, piece_tail(&s->piece), length, offset));
+    piece_add_bytes(&s->piece, offset, length);
     return 0;
 }
 

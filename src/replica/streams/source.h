@@ -12,6 +12,8 @@ struct source {
     uint64_t position;
     bool dry; /* read nothing, and take what is allocated for data */
     cbt_progress_fn progress;
+    /* Optional. Can replace the next extent by an earlier one that also ends after `position`. */
+    int (*widen)(void *user, uint64_t position, cbt_extent *extent);
     void *user;
 
     cbt_volume *volume;
@@ -33,6 +35,9 @@ int source_open(cbt_volume *volume, const cbt_checkpoint_info *low, const cbt_ch
 
 /* Fills `piece`, which at the end has no records. */
 int source_next(struct source *source);
+/* Instead: steps over the next zeros, or data within one aligned grain. At the end, it has length
+ * 0. */
+int source_plan(struct source *source, uint64_t grain, struct piece_record *range);
 void source_close(struct source *source);
 
 /* Opens a view of exactly this checkpoint. */

@@ -63,7 +63,8 @@ void stream_parser_start(struct stream_parser *parser, const struct stream_head 
 static int check_coverage(const struct stream_parser *parser, uint64_t end)
 {
     uint64_t covered = parser->totals.data_bytes + parser->totals.zero_bytes;
-    if (guid_is_none(&parser->head.base) && covered != end - parser->head.start)
+    if (guid_is_none(&parser->head.base) && !parser->resyncing &&
+        covered != end - parser->head.start)
         return fail(CBT_E_STREAM, "the full stream leaves out part of the disk");
     return 0;
 }

@@ -38,6 +38,7 @@ struct stream_parser {
     struct stream_head head;
     struct stream_totals totals;
     uint64_t position;
+    bool resyncing; /* the sender leaves out what is there already */
 };
 
 void stream_parser_start(struct stream_parser *parser, const struct stream_head *head);
