@@ -212,16 +212,16 @@ int main(int argc, char **argv)
         return printf("cbtctl %s\n", cbt_version()) < 0;
 
     static char directory[PATH_MAX];
-    static struct job job = {.fds = {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO, -1, -1}};
+    struct job job = {.fds = {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO, -1, -1}};
     job.directory = getcwd(directory, sizeof directory) ? directory : "";
     const char *ceph_conf = getenv("CEPH_CONF");
     job.ceph_conf = ceph_conf ? ceph_conf : "";
-    const struct command *command = job.command = help_find(argv[1]);
-    if (!command)
+    job.command = help_find(argv[1]);
+    if (!job.command)
         return show_help(argv[1]);
     if (arguments_parse(&job, argc - 1, argv + 1))
-        return usage_failure(command);
+        return usage_failure(job.command);
     if (job.wants_help)
         return show_help(argv[1]);
-    return (command->flags & MAY_CRASH ? run_in_child : run)(&job, argc - 1, argv + 1);
+    return (job.command->flags & MAY_CRASH ? run_in_child : run)(&job, argc - 1, argv + 1);
 }

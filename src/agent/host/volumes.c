@@ -166,11 +166,12 @@ void volume_release_handle(struct host *host, cbt_volume *handle, enum use use, 
 
 static int run_change(struct entry *entry, volume_change_fn change, void *user)
 {
+    bool unused = wait_for_none(entry, has_users); /* first, since it lets go of the lock */
     TRY(check_not_barred(entry));
     if (entry->disk.on_loan)
         return fail(CBT_E_BUSY, "volume '%s' is in use by %s: detach the disk there first",
                     entry->name, host_program());
-    if (!wait_for_none(entry, has_users))
+    if (!unused)
         return fail(CBT_E_BUSY,
                     "volume '%s' is in use by an NBD client or another command: stop that first",
                     entry->name);
