@@ -1,5 +1,6 @@
 /* The calls of <libcbt/error.h>, and each thread's message. */
 #include "base/error.h"
+#include "base/util.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -55,21 +56,9 @@ static int is_known(int code)
 /* The length of the printable UTF-8 character at `s`, or 0 if there is none. */
 static size_t printable_length(const unsigned char *s)
 {
-    static const uint32_t least[] = {0, 0, 0xa0, 0x800, 0x10000};
-    if (s[0] < 0x80)
-        return s[0] >= 0x20 && s[0] != 0x7f;
-    if (s[0] < 0xc2 || s[0] > 0xf4)
-        return 0;
-    size_t length = s[0] < 0xe0 ? 2 : s[0] < 0xf0 ? 3 : 4;
-    uint32_t point = s[0] & (0x7fU >> length);
-    for (size_t i = 1; i < length; i++) {
-        if ((s[i] & 0xc0) != 0x80)
-            return 0;
-        point = point << 6 | (s[i] & 0x3fU);
-    }
-    if (point < least[length] || point > 0x10ffff || (point >= 0xd800 && point < 0xe000))
-        return 0;
-    return length;
+    uint32_t point;
+    size_t length = utf8_decode((const char *)s, &point);
+    return point < 0x20 || (point >= 0x7f && point < 0xa0) ? 0 : length;
 }
 
 static void set_message(const char *text)

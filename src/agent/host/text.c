@@ -9,30 +9,11 @@
 
 static const char units[] = "KMGTP";
 
-size_t text_decode(const char *text, uint32_t *point)
-{
-    const unsigned char *bytes = (const unsigned char *)text;
-    size_t length = 0;
-    while (length < 5 && (bytes[0] & 0x80U >> length))
-        length++;
-    *point = bytes[0] & 0x7fU >> length;
-    if (length < 2 || length > 4)
-        return length == 0;
-    for (size_t i = 1; i < length; i++) {
-        if (bytes[i] >> 6 != 2)
-            return 0;
-        *point = *point << 6 | (bytes[i] & 0x3fU);
-    }
-    size_t shortest = 1U + (*point >= 0x80) + (*point >= 0x800) + (*point >= 0x10000);
-    bool surrogate = *point >> 11 == 0xd800 >> 11;
-    return length == shortest && *point <= 0x10ffff && !surrogate ? length : 0;
-}
-
 bool text_is_utf8(const char *text)
 {
     uint32_t point;
     size_t length = 1;
-    while (*text && (length = text_decode(text, &point)))
+    while (*text && (length = utf8_decode(text, &point)))
         text += length;
     return length != 0;
 }
@@ -40,7 +21,7 @@ bool text_is_utf8(const char *text)
 size_t text_printable(const char *text)
 {
     uint32_t point;
-    size_t length = text_decode(text, &point);
+    size_t length = utf8_decode(text, &point);
     bool control = point < 0x20 || (point >= 0x7f && point < 0xa0);
     bool reorders = (point >= 0x2028 && point <= 0x202e) || (point >= 0x2066 && point <= 0x2069);
     return control || reorders ? 0 : length;
@@ -82,7 +63,7 @@ size_t text_width(const char *text)
     size_t width = 0;
     while (*text) {
         uint32_t point;
-        size_t length = text_decode(text, &point);
+        size_t length = utf8_decode(text, &point);
         width += length > 1 ? (size_t)character_width(point) : 1;
         text += length ? length : 1;
     }

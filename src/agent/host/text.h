@@ -11,8 +11,6 @@
 
 enum { SIZE_TEXT = 24 };
 
-/* The length of the UTF-8 character at `text`, or 0 if it is malformed. */
-size_t text_decode(const char *text, uint32_t *point);
 bool text_is_utf8(const char *text);
 
 /* The length of the character at `text`, or 0 if it is malformed or could steer a terminal. */

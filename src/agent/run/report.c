@@ -207,7 +207,7 @@ static int write_json(const char *text, size_t size, void *out)
     const char *end = text + size, *plain = text;
     while (text < end) {
         uint32_t point;
-        size_t length = text_decode(text, &point);
+        size_t length = utf8_decode(text, &point);
         if (length && !text_printable(text)) {
             fwrite(plain, 1, (size_t)(text - plain), out);
             fprintf(out, "\\u%04X", (unsigned)point);
