@@ -1,6 +1,7 @@
 /* What cbtctl can do with a host's volumes, while the host runs and when it has stopped. */
 #include "agent/rig.h"
 
+#include <fcntl.h>
 #include <libcbt/storage.h>
 #include <signal.h>
 #include <string.h>
@@ -163,6 +164,18 @@ static void cbtctl_finds_the_live_maps_of_a_host_that_was_killed(void **state)
     assert_shell(0, "exact", "cbtctl status s --json | jq .recovery");
 }
 
+static void a_store_that_was_opened_from_descriptors_has_an_agent_too(void **state)
+{
+    struct rig *rig = *state;
+    assert_runs("mkdir maps && cbtctl init s --runtime-dir .");
+    int directory = open("s", O_PATH | O_CLOEXEC), maps = open("maps", O_PATH | O_CLOEXEC);
+    assert_ok(cbt_store_open_fd(directory, maps, NULL, &rig->store));
+    close(directory), close(maps);
+    assert_ok(cbt_agent_start(rig->store, NULL, &rig->agent));
+    assert_shell(0, "true", "cbtctl status s --json | jq .served");
+    assert_runs("test s/runtime -ef maps");
+}
+
 static void an_area_from_cbtctl_is_attached_at_each_start(void **state)
 {
     struct rig *rig = *state;
@@ -254,6 +267,7 @@ int main(int argc, char **argv)
         rig_test(a_closed_volume_and_a_stopped_store_take_what_needs_no_disk),
         rig_test(an_image_is_opened_only_while_the_host_says_that_it_is_raw),
         rig_test(cbtctl_finds_the_live_maps_of_a_host_that_was_killed),
+        rig_test(a_store_that_was_opened_from_descriptors_has_an_agent_too),
         rig_test(an_area_from_cbtctl_is_attached_at_each_start),
         rig_test(a_hosts_own_storage_is_used),
         rig_test(misuse_is_refused),

@@ -110,15 +110,19 @@ int host_open(const char *path, host_log_fn log, struct host **opened)
 /* Live maps do not outlive the power, so the link need not either. */
 static int point_link(struct host *host, const char *runtime_dir)
 {
-    char link[PATH_MAX + sizeof RUNTIME_LINK], usual[PATH_MAX];
+    char link[PATH_MAX + sizeof RUNTIME_LINK], usual[PATH_MAX], dotted[PATH_MAX + 2],
+        real[PATH_MAX];
     int directory = host->directory;
     snprintf(link, sizeof link, "%s/" RUNTIME_LINK, host->path);
     bool linked = !faccessat(directory, RUNTIME_LINK, F_OK, AT_SYMLINK_NOFOLLOW);
-    if (access(runtime_dir, F_OK) ||
-        (realpath(linked ? link : "/dev/shm", usual) && !strcmp(usual, runtime_dir)))
+    /* It may be named through a descriptor of this process. The dot leaves out what is no
+     * directory. */
+    snprintf(dotted, sizeof dotted, "%s/.", runtime_dir);
+    if (!realpath(dotted, real) ||
+        (realpath(linked ? link : "/dev/shm", usual) && !strcmp(usual, real)))
         return 0;
     unlinkat(directory, RUNTIME_LINK ".new", 0);
-    if (symlinkat(runtime_dir, directory, RUNTIME_LINK ".new") ||
+    if (symlinkat(real, directory, RUNTIME_LINK ".new") ||
         renameat(directory, RUNTIME_LINK ".new", directory, RUNTIME_LINK))
         return fail_errno(errno, "cannot make the link %s", link);
     return 0;
