@@ -36,15 +36,36 @@ double seconds(void)
     return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
-void rig_open(struct rig *rig, cbt_device *device, uint32_t retention_s)
+static int ascending(const void *a, const void *b)
+{
+    return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
+}
+
+double percentile(double *values, size_t count, unsigned share)
+{
+    qsort(values, count, sizeof *values, ascending);
+    return values[(count * share + 99) / 100 - 1];
+}
+
+static void open_rig(struct rig *rig, cbt_device *device, uint32_t retention_s, uint32_t flags)
 {
     cbt_store_options options = {.struct_size = sizeof options,
-                                 .flags = CBT_STORE_CREATE,
+                                 .flags = CBT_STORE_CREATE | flags,
                                  .history_retention_s = retention_s};
     *rig = (struct rig){.path = "store-XXXXXX", .device = device};
     REQUIRE(mkdtemp(rig->path) != NULL);
     CHECK(cbt_store_open(rig->path, &options, &rig->store));
     CHECK(cbt_volume_open(rig->store, "vda", device, NULL, &rig->volume));
+}
+
+void rig_open(struct rig *rig, cbt_device *device, uint32_t retention_s)
+{
+    open_rig(rig, device, retention_s, 0);
+}
+
+void rig_open_threaded(struct rig *rig, cbt_device *device)
+{
+    open_rig(rig, device, 0, CBT_STORE_THREADS);
 }
 
 void rig_open_memory(struct rig *rig, uint64_t size)
@@ -113,5 +134,8 @@ cbt_device *make_image(const char *path, uint64_t size)
     }
     REQUIRE(fsync(fd) == 0 && close(fd) == 0);
     CHECK(cbt_device_open_file(path, 0, &device));
+    /* Opening it has emptied the page cache. */
+    for (uint64_t offset = 0; offset < size; offset += MIB)
+        CHECK(cbt_device_read(device, words, MIB, offset));
     return device;
 }

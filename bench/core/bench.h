@@ -23,13 +23,16 @@ _Noreturn void not_true(const char *what);
 void sample(const char *measure, const char *side, double value, const char *unit);
 double seconds(void);
 
+/* It sorts them. */
+double percentile(double *values, size_t count, unsigned share);
+
 static inline uint64_t next_random(uint64_t *state)
 {
     *state = *state * UINT64_C(6364136223846793005) + UINT64_C(1442695040888963407);
     return *state >> 24;
 }
 
-/* A store in the current directory, with one volume and no library threads. */
+/* A store in the current directory, with one volume. */
 struct rig {
     char path[32];
     cbt_store *store;
@@ -41,6 +44,7 @@ struct rig {
 
 /* These take the device over. */
 void rig_open(struct rig *rig, cbt_device *device, uint32_t retention_s);
+void rig_open_threaded(struct rig *rig, cbt_device *device);
 void rig_open_memory(struct rig *rig, uint64_t size);
 void rig_close(struct rig *rig);
 
@@ -56,6 +60,15 @@ void mark_all(cbt_volume *volume, uint64_t size);
 
 /* A file in the current directory, filled with bytes that do not repeat, and synced. */
 cbt_device *make_image(const char *path, uint64_t size);
+
+/* The rate of one writer that syncs each scattered block, as the side "write_fdatasync". */
+void sample_fdatasync(const char *measure, int fd, uint64_t blocks);
+
+/* An odd stride scatters the writes, and never comes to a block twice. */
+static inline uint64_t scattered_offset(uint64_t index, uint64_t blocks)
+{
+    return (index * 0x9e3779b1 & (blocks - 1)) * BLOCK;
+}
 
 /* The tracker that hosts write themselves: a mutex around a Roaring bitmap. */
 struct baseline;
@@ -76,5 +89,7 @@ void bench_growth(void);
 void bench_durable(void);
 void bench_limited(void);
 void bench_stream(void);
+void bench_uring(void);
+void bench_parked(void);
 
 #endif

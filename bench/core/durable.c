@@ -4,6 +4,8 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #define IMAGE "durable.img"
@@ -15,6 +17,7 @@ struct load {
     uint64_t blocks; /* a power of two */
     uint64_t count;
     atomic_uint_fast64_t next;
+    double *latencies;
 };
 
 static void *overwrite(void *argument)
@@ -22,25 +25,37 @@ static void *overwrite(void *argument)
     static const char data[BLOCK] = {1};
     struct load *load = argument;
     for (uint64_t i; (i = load->next++) < load->count;) {
-        /* An odd stride scatters the writes, and never comes to a block twice. */
-        uint64_t offset = (i * 0x9e3779b1 & (load->blocks - 1)) * BLOCK;
+        uint64_t offset = scattered_offset(i, load->blocks);
+        double start = seconds();
         if (load->volume)
             CHECK(cbt_write(load->volume, data, BLOCK, offset, 0));
         else
             REQUIRE(pwrite(load->fd, data, BLOCK, (off_t)offset) == BLOCK && !fdatasync(load->fd));
+        load->latencies[i] = seconds() - start;
     }
     return NULL;
 }
 
-static double rate(struct load *load, unsigned depth)
+static void run_load(const char *measure, const char *side, struct load *load, unsigned depth)
 {
     pthread_t threads[DEPTH];
+    char tail[32];
+    REQUIRE((load->latencies = calloc(load->count, sizeof(double))) != NULL);
     double start = seconds();
     for (unsigned i = 0; i < depth; i++)
         REQUIRE(!pthread_create(&threads[i], NULL, overwrite, load));
     for (unsigned i = 0; i < depth; i++)
         pthread_join(threads[i], NULL);
-    return (double)load->count / (seconds() - start);
+    sample(measure, side, (double)load->count / (seconds() - start), "IOPS");
+    snprintf(tail, sizeof tail, "%s_p99", measure);
+    sample(tail, side, percentile(load->latencies, load->count, 99) * 1e6, "us");
+    free(load->latencies);
+}
+
+void sample_fdatasync(const char *measure, int fd, uint64_t blocks)
+{
+    run_load(measure, "write_fdatasync",
+             &(struct load){.fd = fd, .blocks = blocks, .count = blocks / 32}, 1);
 }
 
 void bench_durable(void)
@@ -51,11 +66,10 @@ void bench_durable(void)
     int fd = open(IMAGE, O_WRONLY | O_CLOEXEC);
     REQUIRE(fd >= 0);
     for (unsigned round = 0; round < rounds; round++) {
-        struct load plain = {.fd = fd, .blocks = blocks, .count = blocks / 32};
         struct load tracked = {.volume = rig.volume, .blocks = blocks, .count = blocks / 8};
-        sample("durable", "write_fdatasync", rate(&plain, 1), "IOPS");
+        sample_fdatasync("durable", fd, blocks);
         rig_checkpoint(&rig, CBT_CHECKPOINT_NORMAL, 0);
-        sample("durable", "libcbt", rate(&tracked, DEPTH), "IOPS");
+        run_load("durable", "libcbt", &tracked, DEPTH);
         rig_delete(&rig, round);
         CHECK(cbt_store_maintain(rig.store, CBT_MAINTAIN_ALL, NULL));
         REQUIRE(!syncfs(fd));
@@ -86,10 +100,9 @@ void bench_limited(void)
         rig_open(&rig, make_sparse_image("sparse.img"), 0);
         CHECK(cbt_volume_set_power_loss_limit(rig.store, "vda", 256 * MIB));
         rig_checkpoint(&rig, CBT_CHECKPOINT_NO_DATA, 0);
-        struct load plain = {.fd = fd, .blocks = blocks, .count = blocks / 64};
         struct load tracked = {.volume = rig.volume, .blocks = TIB / BLOCK, .count = blocks / 4};
-        sample("limited", "write_fdatasync", rate(&plain, 1), "IOPS");
-        sample("limited", "libcbt", rate(&tracked, DEPTH), "IOPS");
+        sample_fdatasync("limited", fd, blocks);
+        run_load("limited", "libcbt", &tracked, DEPTH);
         /* Writing the scattered blocks back would only take time. */
         REQUIRE(!truncate("sparse.img", 0));
         rig_close(&rig);

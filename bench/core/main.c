@@ -10,7 +10,7 @@ static const struct {
     {"write", bench_write_path}, {"pause", bench_pause},     {"listing", bench_listing},
     {"send", bench_send},        {"memory", bench_memory},   {"loop", bench_loop},
     {"growth", bench_growth},    {"durable", bench_durable}, {"limited", bench_limited},
-    {"stream", bench_stream},
+    {"stream", bench_stream},    {"uring", bench_uring},     {"parked", bench_parked},
 };
 
 int main(int argc, char **argv)

@@ -146,11 +146,6 @@ static double time_pause(struct rig *rig)
     return writer.pause * 1e6;
 }
 
-static int ascending(const void *a, const void *b)
-{
-    return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
-}
-
 void bench_pause(void)
 {
     enum { CUTS = 200 };
@@ -169,9 +164,8 @@ void bench_pause(void)
         pauses[1][cut] = time_pause(&rigs[1]);
     }
     for (size_t side = 0; side < 2; side++) {
-        qsort(pauses[side], cuts, sizeof(double), ascending);
-        sample("pause_p50", sides[side], pauses[side][cuts / 2], "us");
-        sample("pause_p99", sides[side], pauses[side][(cuts * 99 + 99) / 100 - 1], "us");
+        sample("pause_p50", sides[side], percentile(pauses[side], cuts, 50), "us");
+        sample("pause_p99", sides[side], percentile(pauses[side], cuts, 99), "us");
         rig_close(&rigs[side]);
     }
 }

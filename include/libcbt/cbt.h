@@ -11,8 +11,10 @@
  * Threads     Any thread may make any call at any time, except that a handle must not be closed
  *             while another call is using it. Handles do not cross fork().
  * Blocking    "Waits:" says what a call can wait for. A "commit" is one metadata transaction, which
- *             costs two syncs. "Control calls" run one at a time in a store; reads, writes and
- *             queries never wait for them, except at a closed gate. A "cut" is the moment that a
+ *             costs two syncs. "Control calls" run one at a time on a volume, and wait for other
+ *             volumes' commits but never for their devices. Reads, writes and queries never wait
+ *             for them, except at a closed gate.
+ *             A "cut" is the moment that a
  *             checkpoint names; for it, the volume's "gate" holds new writes back until the open
  *             ones have ended.
  * Durability  "Durable" means that the effect survives power loss once the call has returned 0.

@@ -52,8 +52,8 @@ typedef int (*cbt_checkpoint_fn)(void *user, const cbt_checkpoint_info *info);
  * CBT_CHECKPOINT_ASYNC.
  *
  * With that flag the call only checks its arguments, and never waits. Background work runs the
- * creates in order, and each ends in one CBT_EVENT_CREATED, whose code is 0 or an error below. The
- * cut falls between the call and the event, and the checkpoint is durable at the event.
+ * creates of a volume in order, and each ends in one CBT_EVENT_CREATED, whose code is 0 or an error
+ * below. The cut falls between the call and the event, and the checkpoint is durable at the event.
  *
  * Errors: CBT_E_EXISTS (another type, a bookmark, or a realm's), CBT_E_DELETED, CBT_E_LIMIT,
  * CBT_E_TIMEOUT, CBT_E_UNFINISHED, CBT_E_NO_DEVICE.

@@ -14,7 +14,7 @@ enum {
     CBT_EVENT_DATA_LOST = 4, /* volume's checkpoint lost its data, for the reason in code */
     CBT_EVENT_LOW_SPACE = 5, /* the pool has `value` bytes left */
     CBT_EVENT_DEGRADED = 6,  /* a flag of cbt_store_stats was raised; it is in `value` */
-    CBT_EVENT_ERROR = 7,     /* the library's threads failed at some work, and will retry */
+    CBT_EVENT_ERROR = 7,     /* the library's threads failed, and will retry; or see cbt_ticket */
     CBT_EVENT_DROPPED = 8    /* `value` events did not fit the queue; never the first three types */
 };
 

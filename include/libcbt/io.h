@@ -49,8 +49,11 @@ CBT_API int cbt_discard(cbt_volume *volume, uint64_t length, uint64_t offset, ui
 CBT_API int cbt_flush(cbt_volume *volume);
 
 /*
- * One open write. The caller owns it and may move it, but must end only one copy: ending a second
- * goes unnoticed, and lets a cut overlook another write. This struct never grows.
+ * One open write. The caller owns it and may move it, but must end only one copy. Ending a second
+ * is noticed before the next cut, and at the latest when no write is open. It raises
+ * CBT_EVENT_ERROR and CBT_VOLUME_ENDED_TWICE. Writes and tracking go on, but checkpoints, resizes,
+ * rollbacks and receives fail with CBT_E_INVALID until the volume is opened again. This struct
+ * never grows.
  */
 typedef struct cbt_ticket {
     uint64_t commit_id;

@@ -21,6 +21,15 @@ typedef struct cbt_store_options {
     uint64_t metadata_limit;      /* bytes; default 64 GiB */
     uint32_t history_retention_s; /* default 7 days */
     uint32_t settle_ms;           /* a volume settles after this long unwritten; default 15000 */
+    /*
+     * Since 1.1. The most threads that may wait for devices at once; default 64. Without
+     * CBT_STORE_THREADS, how many call cbt_store_maintain(); by default those that have.
+     */
+    uint32_t workers;
+    uint32_t reserved;
+    /* Each of the store's threads calls this first, to be placed. It must not call the library. */
+    void (*thread_started)(void *user, const char *name);
+    void *user;
 } cbt_store_options;
 
 /*
@@ -62,7 +71,8 @@ CBT_API int cbt_store_rebuild(const char *path);
  * again after *wait_ms (which may be NULL); 0 means that more is ready. Work that fails is tried
  * again later, and *wait_ms is set all the same.
  * Waits: a few syncs, and the devices' reads and flushes, but never for open writes, so an event
- * loop may call it. With CBT_MAINTAIN_ALL it is a control call.
+ * loop may call it. Calls from several threads overlap their waits for devices.
+ * With CBT_MAINTAIN_ALL it is a control call.
  */
 CBT_API int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_ms);
 

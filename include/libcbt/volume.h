@@ -27,6 +27,7 @@ enum {
 #define CBT_VOLUME_OPEN 0x100U
 #define CBT_VOLUME_FLUSH_FAILED 0x200U /* flushes and creates fail until the device is reopened */
 #define CBT_VOLUME_WIDENED 0x400U      /* intent_bytes may be past power_loss_allowance for now */
+#define CBT_VOLUME_ENDED_TWICE 0x800U  /* see cbt_ticket */
 
 /* Sizes and mode are fixed when the volume is added; later, give zero or the same value. */
 typedef struct cbt_volume_options {

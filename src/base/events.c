@@ -15,11 +15,16 @@
 struct events {
     pthread_mutex_t lock;
     pthread_cond_t bell;
+    pthread_cond_t worker_bell;
+    void (*thread_started)(void *user, const char *name);
+    void *user;
     int fd;
     bool threaded;
     bool readable; /* what the descriptor shows */
     bool work;
     bool writable;
+    bool worker_wanted;
+    bool dismissed;
     uint64_t rings;
     uint64_t dropped;
     size_t count;
@@ -27,14 +32,16 @@ struct events {
     struct event_node **tail;
 };
 
-int events_new(bool threaded, struct events **events)
+int events_new(const cbt_store_options *options, struct events **events)
 {
     struct events *made = malloc(sizeof *made);
     if (!made)
         return fail_memory();
     *made = (struct events){.lock = PTHREAD_MUTEX_INITIALIZER,
                             .fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
-                            .threaded = threaded,
+                            .threaded = options->flags & CBT_STORE_THREADS,
+                            .thread_started = options->thread_started,
+                            .user = options->user,
                             .tail = &made->head};
     if (made->fd < 0) {
         int rc = fail_errno(errno, "cannot make the event descriptor");
@@ -42,6 +49,7 @@ int events_new(bool threaded, struct events **events)
         return rc;
     }
     cond_init(&made->bell);
+    cond_init(&made->worker_bell);
     *events = made;
     return 0;
 }
@@ -57,6 +65,7 @@ void events_free(struct events *events)
     }
     close(events->fd);
     pthread_cond_destroy(&events->bell);
+    pthread_cond_destroy(&events->worker_bell);
     free(events);
 }
 
@@ -127,9 +136,45 @@ void events_degraded(struct events *events, uint32_t flag, int code)
     events_post(events, &event);
 }
 
-void events_want_work(struct events *events)
+void events_want_worker(struct events *events)
+{
+    mutex_lock_soon(&events->lock);
+    bool wake = events->threaded && !events->worker_wanted;
+    events->work = !events->threaded;
+    events->worker_wanted = true;
+    publish(events);
+    if (wake)
+        pthread_cond_signal(&events->worker_bell);
+}
+
+bool events_wait_as_worker(struct events *events)
 {
     pthread_mutex_lock(&events->lock);
+    while (!events->worker_wanted && !events->dismissed)
+        pthread_cond_wait(&events->worker_bell, &events->lock);
+    events->worker_wanted = false;
+    bool wanted = !events->dismissed;
+    pthread_mutex_unlock(&events->lock);
+    return wanted;
+}
+
+void events_dismiss_workers(struct events *events)
+{
+    pthread_mutex_lock(&events->lock);
+    events->dismissed = true;
+    pthread_cond_broadcast(&events->worker_bell);
+    pthread_mutex_unlock(&events->lock);
+}
+
+void events_greet_thread(struct events *events, const char *name)
+{
+    if (events->thread_started)
+        events->thread_started(events->user, name);
+}
+
+void events_want_work(struct events *events)
+{
+    mutex_lock_soon(&events->lock);
     events->work = !events->threaded;
     events->rings++;
     pthread_cond_broadcast(&events->bell);

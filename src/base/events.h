@@ -1,8 +1,9 @@
-/* A store's event queue, and the bell that calls for background work. Its lock is a leaf. */
+/* A store's event queue, and the bells that call for background work. Its lock is a leaf. */
 #ifndef CBT_BASE_EVENTS_H
 #define CBT_BASE_EVENTS_H
 
 #include <libcbt/event.h>
+#include <libcbt/store.h>
 #include <stdbool.h>
 
 struct events;
@@ -13,8 +14,8 @@ struct event_node {
     cbt_event event;
 };
 
-/* With `threaded`, calls for work wake events_wait_for_work() and are not queued. */
-int events_new(bool threaded, struct events **events);
+/* With CBT_STORE_THREADS, calls for work wake those threads and are not queued. */
+int events_new(const cbt_store_options *options, struct events **events);
 void events_free(struct events *events);
 int events_fd(const struct events *events);
 
@@ -27,12 +28,20 @@ void events_post_node(struct events *events, struct event_node *node);
 /* Reports a raised CBT_STATS_* flag, with this thread's error message as the cause. */
 void events_degraded(struct events *events, uint32_t flag, int code);
 
-/* Repeats of these two are merged, and neither allocates. */
+/* Repeats of these are merged, and none allocates. A worker is for what may wait on a device. */
 void events_want_work(struct events *events);
+void events_want_worker(struct events *events);
 void events_writable(struct events *events);
 
 /* Waits until work was called for after *seen, or the deadline. */
 void events_wait_for_work(struct events *events, uint64_t *seen, uint64_t deadline);
+
+/* Waits for a call for a worker, which goes to one. False once they are dismissed. */
+bool events_wait_as_worker(struct events *events);
+void events_dismiss_workers(struct events *events);
+
+/* Each of the store's threads calls this first, so that the host can place it. */
+void events_greet_thread(struct events *events, const char *name);
 
 bool events_take(struct events *events, cbt_event *event);
 

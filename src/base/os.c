@@ -57,7 +57,15 @@ void rwlock_init(pthread_rwlock_t *lock)
     pthread_rwlockattr_destroy(&attributes);
 }
 
-int thread_start(pthread_t *thread, void *(*run)(void *), void *argument)
+void mutex_lock_soon(pthread_mutex_t *mutex)
+{
+    for (int tries = 0; tries < 500; tries++)
+        if (!pthread_mutex_trylock(mutex))
+            return;
+    pthread_mutex_lock(mutex);
+}
+
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument)
 {
     sigset_t all;
     sigset_t before;
@@ -65,6 +73,8 @@ int thread_start(pthread_t *thread, void *(*run)(void *), void *argument)
     pthread_sigmask(SIG_SETMASK, &all, &before);
     int error = pthread_create(thread, NULL, run, argument);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (!error)
+        pthread_setname_np(*thread, name);
     return error ? fail_errno(error == EAGAIN ? ENOMEM : error, "cannot start a thread") : 0;
 }
 

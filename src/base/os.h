@@ -3,9 +3,14 @@
 #define CBT_BASE_OS_H
 
 #include <pthread.h>
+#include <sched.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#if __has_include(<sys/rseq.h>)
+#include <sys/rseq.h>
+#endif
 
 #define NS_PER_MS UINT64_C(1000000)
 #define NS_PER_S UINT64_C(1000000000)
@@ -29,8 +34,24 @@ bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t dead
 /* A lock whose writers are not starved by a stream of readers. Readers must not nest. */
 void rwlock_init(pthread_rwlock_t *lock);
 
-/* Starts a thread that takes none of the host's signals. */
-int thread_start(pthread_t *thread, void *(*run)(void *), void *argument);
+/* For a lock that is held only for moments: tries for a while before it sleeps in the kernel. */
+void mutex_lock_soon(pthread_mutex_t *mutex);
+
+/* Starts a thread that takes none of the host's signals. A name has 15 bytes at most. */
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+
+/* A hint, which may be out of date at once. Where libc shares it, that saves a call. */
+static inline uint32_t current_cpu(void)
+{
+#if defined(RSEQ_SIG) && defined(__x86_64__)
+    int32_t cpu = (int32_t)((const volatile struct rseq *)((char *)__builtin_thread_pointer() +
+                                                           __rseq_offset))
+                      ->cpu_id;
+    if (cpu >= 0)
+        return (uint32_t)cpu;
+#endif
+    return (uint32_t)sched_getcpu();
+}
 
 /* These resume after short transfers and EINTR, and return an errno value: ENODATA at the end. */
 int read_fully(int fd, void *buffer, size_t length, uint64_t offset);

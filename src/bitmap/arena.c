@@ -28,6 +28,7 @@
 #define SLAB_SLOTS 256U
 #define SLOT_SIZE sizeof(struct tile)
 #define SLAB_SIZE (SLAB_SLOTS * SLOT_SIZE)
+#define AHEAD 8U
 #define BOOT_ID_SIZE 40
 
 struct header {
@@ -57,6 +58,8 @@ struct arena {
     struct header fallback;
     struct array slabs;      /* of mappings */
     struct array free_slots; /* of uint32_t, with room for all */
+    uint32_t ahead[AHEAD];   /* free slots whose pages are reserved */
+    uint32_t ahead_count;
     uint64_t tiles;
     char path[PATH_MAX];
 };
@@ -155,6 +158,7 @@ int arena_create(const struct arena_home *home, const struct arena_identity *ide
                              "a killed process will be recovered as a power loss: no other process "
                              "has the file system of %s mounted; choose another runtime directory",
                              home->path));
+    arena_reserve_ahead(made);
     *arena = made;
     return 0;
 }
@@ -202,13 +206,35 @@ static int add_slab(struct arena *arena)
     return 0;
 }
 
-static int take_shared(struct arena *arena, const struct tile_label *label, struct live_tile *tile)
+static int reserve_slot(struct arena *arena, uint32_t *slot)
 {
     if (!arena->free_slots.count)
         TRY(add_slab(arena));
-    uint32_t slot = ((uint32_t *)arena->free_slots.items)[arena->free_slots.count - 1];
-    TRY(allocate_range(arena->fd, 0, SLOT_SIZE, slot_offset(slot)));
+    *slot = ((uint32_t *)arena->free_slots.items)[arena->free_slots.count - 1];
+    TRY(allocate_range(arena->fd, 0, SLOT_SIZE, slot_offset(*slot)));
     arena->free_slots.count--;
+    return 0;
+}
+
+void arena_reserve_ahead(struct arena *arena)
+{
+    pthread_mutex_lock(&arena->lock);
+    while (arena->fd >= 0 && arena->ahead_count < AHEAD &&
+           !reserve_slot(arena, &arena->ahead[arena->ahead_count]))
+        arena->ahead_count++;
+    pthread_mutex_unlock(&arena->lock);
+}
+
+static int take_shared(struct arena *arena, const struct tile_label *label, bool nowait,
+                       struct live_tile *tile)
+{
+    uint32_t slot = 0;
+    if (nowait)
+        slot = arena->ahead[--arena->ahead_count];
+    else
+        TRY(reserve_slot(arena, &slot));
+    if (nowait && arena->ahead_count == AHEAD / 2)
+        events_want_work(arena->events);
     label_of(arena, slot)->label = *label;
     atomic_store(&label_of(arena, slot)->used, 1);
     _Atomic uint64_t *slab = pointer_at(&arena->slabs, slot / SLAB_SLOTS);
@@ -216,11 +242,16 @@ static int take_shared(struct arena *arena, const struct tile_label *label, stru
     return 0;
 }
 
-int arena_take(struct arena *arena, const struct tile_label *label, struct live_tile *tile)
+int arena_take(struct arena *arena, const struct tile_label *label, bool nowait,
+               struct live_tile *tile)
 {
     int rc = 0;
-    pthread_mutex_lock(&arena->lock);
-    int error = arena->fd < 0 ? ENOENT : take_shared(arena, label, tile);
+    mutex_lock_soon(&arena->lock);
+    if (nowait && arena->fd >= 0 && !arena->ahead_count) {
+        pthread_mutex_unlock(&arena->lock);
+        return CBT_E_AGAIN;
+    }
+    int error = arena->fd < 0 ? ENOENT : take_shared(arena, label, nowait, tile);
     if (error) {
         *tile = (struct live_tile){calloc(TILE_WORDS, sizeof *tile->words), 0};
         if (!tile->words)

@@ -46,8 +46,13 @@ int arena_create(const struct arena_home *home, const struct arena_identity *ide
 void arena_close(struct arena *arena, bool keep);
 void arena_freeze(struct arena *arena);
 
-/* A zeroed tile, whose pages are reserved. */
-int arena_take(struct arena *arena, const struct tile_label *label, struct live_tile *tile);
+/*
+ * A zeroed tile, whose pages are reserved. With `nowait` it is one of a few that were reserved
+ * ahead, or CBT_E_AGAIN with no message. Background work keeps those few at hand.
+ */
+int arena_take(struct arena *arena, const struct tile_label *label, bool nowait,
+               struct live_tile *tile);
+void arena_reserve_ahead(struct arena *arena);
 void arena_give(struct arena *arena, const struct live_tile *tile);
 
 /* Recovery must find at least this metadata transaction, and the journal up to this sequence. */

@@ -4,8 +4,7 @@
 
 #include <stdlib.h>
 
-int live_map_new(struct arena *arena, uint32_t volume, uint64_t layer, uint64_t blocks,
-                 struct live_map **map)
+int live_map_new(struct arena *arena, uint32_t volume, uint64_t blocks, struct live_map **map)
 {
     struct live_map *made = malloc(sizeof *made);
     void *directory = calloc(units_for(blocks, TILE_SHIFT) + 1, sizeof *made->directory);
@@ -18,8 +17,7 @@ int live_map_new(struct arena *arena, uint32_t volume, uint64_t layer, uint64_t 
                               .lock = PTHREAD_MUTEX_INITIALIZER,
                               .references = 1,
                               .arena = arena,
-                              .volume = volume,
-                              .layer = layer};
+                              .volume = volume};
     *map = made;
     return 0;
 }
@@ -53,12 +51,13 @@ static _Atomic uint64_t *find_words(struct live_map *map, uint32_t key)
     return tile ? tile->words : NULL;
 }
 
-static int make_tile(struct live_map *map, uint32_t key)
+static int make_tile(struct live_map *map, uint32_t key, bool nowait)
 {
     struct live_tile *tile = malloc(sizeof *tile);
     if (!tile)
         return fail_memory();
-    int rc = arena_take(map->arena, &(struct tile_label){map->volume, key, map->layer}, tile);
+    int rc =
+        arena_take(map->arena, &(struct tile_label){map->volume, key, map->layer}, nowait, tile);
     if (!rc && (rc = radix_set(&map->tiles, key, tile)))
         arena_give(map->arena, tile);
     if (rc)
@@ -68,14 +67,14 @@ static int make_tile(struct live_map *map, uint32_t key)
     return rc;
 }
 
-static int make_tiles(struct live_map *map, struct run range)
+int live_map_make_tiles(struct live_map *map, struct run range, bool nowait)
 {
     int rc = 0;
     for (struct tile_part part; !rc && tile_part_next(&range, &part);) {
         if (find_words(map, part.key))
             continue;
         pthread_mutex_lock(&map->lock);
-        rc = radix_get(&map->tiles, part.key) ? 0 : make_tile(map, part.key);
+        rc = radix_get(&map->tiles, part.key) ? 0 : make_tile(map, part.key, nowait);
         pthread_mutex_unlock(&map->lock);
     }
     return rc;
@@ -83,7 +82,7 @@ static int make_tiles(struct live_map *map, struct run range)
 
 int live_map_mark(struct live_map *map, struct run range)
 {
-    TRY(make_tiles(map, range));
+    TRY(live_map_make_tiles(map, range, false));
     for (struct tile_part part; tile_part_next(&range, &part);) {
         _Atomic uint64_t *words = find_words(map, part.key);
         for (uint32_t i = part.from / 64; words && i * 64 < part.to; i++) {

@@ -22,12 +22,17 @@ struct live_map {
     uint64_t layer;
 };
 
-int live_map_new(struct arena *arena, uint32_t volume, uint64_t layer, uint64_t blocks,
-                 struct live_map **map);
+int live_map_new(struct arena *arena, uint32_t volume, uint64_t blocks, struct live_map **map);
 
 /* Both accept NULL. */
 struct live_map *live_map_retain(struct live_map *map);
 void live_map_release(struct live_map *map);
+
+/* Before its first use. */
+static inline void live_map_set_layer(struct live_map *map, uint64_t layer)
+{
+    map->layer = layer;
+}
 
 static inline uint64_t live_map_layer(const struct live_map *map)
 {
@@ -40,6 +45,9 @@ static inline _Atomic uint64_t *live_map_word(const struct live_map *map, uint64
     _Atomic uint64_t *words = atomic_load(&map->directory[block >> TILE_SHIFT]);
     return words ? words + block % TILE_BITS / 64 : NULL;
 }
+
+/* `nowait` is as for arena_take(). */
+int live_map_make_tiles(struct live_map *map, struct run range, bool nowait);
 
 /* Marks all of the range or, on failure, none of it. Lock-free once its tiles exist. */
 int live_map_mark(struct live_map *map, struct run range);

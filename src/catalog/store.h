@@ -1,9 +1,9 @@
 /*
  * A store's handle, and its catalog. Each later folder extends the handle with a part of its own.
  *
- * Lock order, for the whole library: control, preparing, a volume's gate (as a count), relief, a
- * volume's copy claims, the journal or the intent log, the metadata's write lock, catalog, then the
- * locks inside the lower folders.
+ * Lock order, for the whole library: a volume's turn, control, a volume's gate (as a count),
+ * relief, a volume's copy claims, the journal or the intent log, the metadata's write lock,
+ * catalog, then the locks inside the lower folders.
  */
 #ifndef CBT_CATALOG_STORE_H
 #define CBT_CATALOG_STORE_H
@@ -27,7 +27,8 @@ struct store_record {
 /*
  * Changing the volumes, their listings or the realms takes control, the metadata's write lock and
  * this lock, so any one of the three is enough to read them. The exceptions: a loss of checkpoint
- * data does not take control, and room is reserved in arrays without the write lock.
+ * data does not take control, a volume's turn may stand in for it (see control/turns.h), and room
+ * is reserved in arrays without the write lock.
  */
 struct catalog {
     pthread_mutex_t lock;

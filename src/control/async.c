@@ -2,7 +2,8 @@
 
 #include "base/error.h"
 #include "base/os.h"
-#include "control/parts.h"
+#include "catalog/realm.h"
+#include "control/turns.h"
 
 #include <stdlib.h>
 
@@ -26,37 +27,39 @@ int async_submit(const struct creation *request)
     if (job->volume)
         volume_pin(job->volume);
 
-    pthread_mutex_lock(&control(store)->queue_lock);
-    struct creation **link = &control(store)->creations;
+    pthread_mutex_lock(&control_store(store)->queue_lock);
+    struct creation **link = &control_store(store)->creations;
     while (*link)
         link = &(*link)->next;
     *link = job;
-    pthread_mutex_unlock(&control(store)->queue_lock);
+    pthread_mutex_unlock(&control_store(store)->queue_lock);
     events_want_work(store->events);
     return 0;
 }
 
-static struct creation *first_job(cbt_store *store)
+/* The first one after NULL. */
+static struct creation *job_after(cbt_store *store, const struct creation *job)
 {
-    pthread_mutex_lock(&control(store)->queue_lock);
-    struct creation *job = control(store)->creations;
-    pthread_mutex_unlock(&control(store)->queue_lock);
-    return job;
+    pthread_mutex_lock(&control_store(store)->queue_lock);
+    struct creation *next = job ? job->next : control_store(store)->creations;
+    pthread_mutex_unlock(&control_store(store)->queue_lock);
+    return next;
 }
 
 /* Right after its last stage, while this thread's message is still that of its failure. */
-static void report_if_done(struct creation *job)
+static void report(struct creation *job)
 {
     cbt_store *store = job->store;
-    if (job->stage != CREATION_DONE)
-        return;
     event_describe(&job->event->event, CBT_EVENT_CREATED, job->rc,
                    job->volume ? job->volume->name : NULL, job->id);
     job->event->event.tag = job->options.tag;
-    pthread_mutex_lock(&control(store)->queue_lock);
-    control(store)->creations = job->next;
-    bool more = job->next != NULL;
-    pthread_mutex_unlock(&control(store)->queue_lock);
+    pthread_mutex_lock(&control_store(store)->queue_lock);
+    struct creation **link = &control_store(store)->creations;
+    while (*link != job)
+        link = &(*link)->next;
+    *link = job->next;
+    bool more = control_store(store)->creations != NULL;
+    pthread_mutex_unlock(&control_store(store)->queue_lock);
     if (job->volume)
         volume_unpin(job->volume);
     events_post_node(store->events, job->event);
@@ -65,40 +68,76 @@ static void report_if_done(struct creation *job)
         events_want_work(store->events);
 }
 
-uint64_t async_advance(cbt_store *store)
+/* Whether no earlier job of this scan, and nobody else, has or wants the volume. */
+static bool want(cbt_volume *volume, uint64_t scan)
 {
-    struct creation *job = first_job(store);
-    if (!job)
-        return NO_DEADLINE;
-    if (job->stage == CREATION_NEW)
-        creation_begin(job, true);
-    if (job->stage == CREATION_DRAINING)
-        creation_cut(job, false);
-    if (job->stage == CREATION_DRAINING)
-        return job->cut.deadline;
-    creation_run(job);
-    report_if_done(job);
-    return 0;
+    bool first = control(volume)->wanted_in_scan != scan;
+    control(volume)->wanted_in_scan = scan;
+    return turn_is_free(volume, true) && first;
 }
 
-void async_step_aside(cbt_store *store)
+static bool may_begin(const struct creation *job, uint64_t scan)
 {
-    struct creation *job = first_job(store);
-    if (!job || job->stage == CREATION_NEW)
-        return;
-    /* The caller may be the very thread that has the writes open. */
-    if (creation_retreat(job)) {
+    struct realm *realm;
+    if (job->volume || realm_find(job->store, job->path, &realm))
+        return !job->volume || want(job->volume, scan);
+    bool free = true;
+    for (size_t i = 0; i < store_volume_count(job->store); i++)
+        if (realm_covers(realm, store_volume_at(job->store, i)))
+            free &= want(store_volume_at(job->store, i), scan);
+    return free;
+}
+
+uint64_t async_advance(cbt_store *store, bool *unfinished)
+{
+    uint64_t scan = ++control_store(store)->scans;
+    uint64_t due = NO_DEADLINE;
+    *unfinished = false;
+    for (struct creation *last = NULL, *job; (job = job_after(store, last));) {
+        if (job->stage == CREATION_NEW && may_begin(job, scan))
+            creation_begin(job, true);
+        if (job->stage == CREATION_DRAINING)
+            creation_cut(job, false);
+        if (job->stage == CREATION_DRAINING)
+            due = MIN(due, job->cut.deadline);
+        *unfinished |= job->stage == CREATION_CUT;
+        if (job->stage == CREATION_DONE)
+            report(job);
+        else
+            last = job;
+    }
+    return due;
+}
+
+bool async_finish(cbt_store *store)
+{
+    struct creation *job = job_after(store, NULL);
+    while (job && job->stage != CREATION_CUT)
+        job = job_after(store, job);
+    /* So that another worker gets the next while this one waits for its devices. */
+    if (job && job_after(store, job))
         events_want_work(store->events);
-        return;
+    return async_step_aside(job);
+}
+
+bool async_step_aside(struct creation *job)
+{
+    if (!job || !job->event || job->stage == CREATION_FINISHING)
+        return false;
+    /* The caller may be the very thread that has the writes open. */
+    if (job->stage == CREATION_DRAINING && creation_retreat(job)) {
+        events_want_work(job->store->events);
+        return true;
     }
     creation_run(job);
-    report_if_done(job);
+    report(job);
+    return true;
 }
 
 void async_discard(cbt_store *store)
 {
-    for (struct creation *job; (job = control(store)->creations);) {
-        control(store)->creations = job->next;
+    for (struct creation *job; (job = control_store(store)->creations);) {
+        control_store(store)->creations = job->next;
         free(job->event);
         free(job);
     }

@@ -1,7 +1,6 @@
 /*
- * Asynchronous creates, one at a time and in order. Nobody may wait for open writes on their
- * behalf, so one can stand between stages with the control lock free; whoever takes that lock next
- * deals with it first.
+ * Asynchronous creates, in order where they share a volume. Nobody may wait for open writes on
+ * their behalf, so one can stand between stages; a control call on its volumes deals with it first.
  */
 #ifndef CBT_CONTROL_ASYNC_H
 #define CBT_CONTROL_ASYNC_H
@@ -12,13 +11,16 @@
 int async_submit(const struct creation *request);
 
 /*
- * Under control: takes the first one as far as it can go. Returns when to come back: 0 if more is
- * ready, NO_DEADLINE if none is queued, or else the deadline of one whose gates stay closed.
+ * The rest are under control. This begins and cuts those that it can, and says whether some are
+ * left to finish. Returns the first deadline of one whose gates stay closed.
  */
-uint64_t async_advance(cbt_store *store);
+uint64_t async_advance(cbt_store *store, bool *unfinished);
 
-/* Under control: finishes or unwinds one that is part way. */
-void async_step_aside(cbt_store *store);
+/* Flushes and commits one that has been cut. False if there is none. */
+bool async_finish(cbt_store *store);
+
+/* Unwinds or finishes a creation that nobody is running. False for any other, or NULL. */
+bool async_step_aside(struct creation *job);
 
 void async_discard(cbt_store *store);
 

@@ -16,7 +16,10 @@ static int submit(struct creation *job, const cbt_checkpoint_options *options)
         return fail(CBT_E_INVALID, "there is no checkpoint type %u", job->options.type);
     if (job->options.flags & CBT_CHECKPOINT_ASYNC)
         return async_submit(job);
-    control_enter(job->store);
+    if (job->volume)
+        control_enter(job->volume);
+    else
+        control_enter_realm(job->store, job->path, NULL);
     return control_leave(job->store, creation_run(job));
 }
 
@@ -43,7 +46,7 @@ int transfer_create(cbt_volume *volume, const struct transfer_checkpoint *checkp
                            .origin = checkpoint};
     TRY(name_check(checkpoint->id, "checkpoint id"));
     TRY(volume_check_size(volume->block_shift, checkpoint->has_size ? checkpoint->size : 0));
-    control_enter(volume->store);
+    control_enter(volume);
     int rc = checkpoint->generation &&
                      !guid_equal(checkpoint->generation, &volume_record(volume)->generation)
                  ? volume_result(volume, fail(CBT_E_AGAIN, "its tracking was reset meanwhile"))
@@ -54,6 +57,6 @@ int transfer_create(cbt_volume *volume, const struct transfer_checkpoint *checkp
 int transfer_check_id(cbt_volume *volume, const char *id, const cbt_guid *guid)
 {
     TRY(name_check(id, "checkpoint id"));
-    control_enter(volume->store);
+    control_enter(volume);
     return control_leave(volume->store, volume_result(volume, creation_check_id(volume, id, guid)));
 }

@@ -6,6 +6,7 @@
 #include "catalog/history.h"
 #include "catalog/realm.h"
 #include "catalog/unfinished.h"
+#include "control/turns.h"
 #include "device/device.h"
 #include "live/disk.h"
 #include "live/loss.h"
@@ -34,7 +35,10 @@ static void drop_members(struct creation *job)
         tracker_abandon(volume_tracker(member->volume));
         checkpoint_free(member->checkpoint);
         volume_review_history(member->volume);
+        if (job->stage != CREATION_NEW)
+            turn_end(member->volume);
     }
+    control_store(job->store)->cuts -= job->stage != CREATION_NEW;
     array_free(&job->cut.members);
 }
 
@@ -125,7 +129,6 @@ static int ready_member(struct creation *job, struct member *member, uint32_t re
     catalog_unlock(job->store);
     TRY(rc);
     struct checkpoint *checkpoint = member->checkpoint;
-    checkpoint->commit_id = commit_ids_current(store_ids(job->store));
     checkpoint->size = volume_size(volume);
     /* A GUID stands for one disk's contents, so a realm's volumes must not share it. */
     TRY(guid_generate(&checkpoint->guid));
@@ -136,8 +139,8 @@ static int ready_member(struct creation *job, struct member *member, uint32_t re
             CBT_CHECKPOINT_HAS_DATA | (job->options.flags & CBT_CHECKPOINT_TRANSIENT);
     if (job->origin)
         TRY(add_origin(job->origin, checkpoint));
-    TRY(tracker_prepare(volume_tracker(volume), units_for(volume_size(volume), volume->block_shift),
-                        checkpoint->commit_id + 1));
+    TRY(tracker_prepare(volume_tracker(volume),
+                        units_for(volume_size(volume), volume->block_shift)));
     if (!is_light(job))
         tracker_set_durable(volume_tracker(volume), true, true);
     return 0;
@@ -150,7 +153,8 @@ static int ready(struct creation *job)
     if (!job->cut.members.count)
         return 0;
     TRY(meta_check_room(job->store->meta));
-    TRY(commit_ids_reserve(store_ids(job->store), job->store->meta));
+    TRY(commit_ids_reserve(store_ids(job->store), job->store->meta,
+                           control_store(job->store)->cuts + 1));
     EACH_MEMBER (&job->cut) {
         TRY(member_result(job, member, ready_member(job, member, realm)));
     }
@@ -165,6 +169,10 @@ void creation_begin(struct creation *job, bool unattended)
         return;
     }
     job->stage = CREATION_DRAINING;
+    control_store(job->store)->cuts++;
+    EACH_MEMBER (&job->cut) {
+        turn_take(member->volume, job);
+    }
     job->cut.timeout_ms =
         job->options.drain_timeout_ms ? job->options.drain_timeout_ms : DRAIN_MS_DEFAULT;
     cut_begin(&job->cut, unattended);
@@ -172,10 +180,18 @@ void creation_begin(struct creation *job, bool unattended)
 
 void creation_cut(struct creation *job, bool wait)
 {
-    if (!cut_try(&job->cut, wait))
+    if (wait)
+        turns_unlock(job->store);
+    bool ended = cut_try(&job->cut, wait);
+    if (wait)
+        turns_lock(job->store);
+    if (!ended)
         return;
     job->stage = CREATION_CUT;
-    if (job->cut.late)
+    if (job->cut.late && gate_is_faulty(volume_gate(job->cut.late)))
+        conclude(job,
+                 member_result(job, &(struct member){job->cut.late, NULL}, gate_fail_faulty()));
+    else if (job->cut.late)
         conclude(job, member_result(job, &(struct member){job->cut.late, NULL},
                                     fail(CBT_E_TIMEOUT,
                                          "writes were still open after %u ms, so checkpoint "
@@ -292,7 +308,10 @@ static int commit(struct creation *job)
 
 void creation_finish(struct creation *job)
 {
+    job->stage = CREATION_FINISHING;
+    turns_unlock(job->store);
     int rc = is_light(job) ? 0 : flush_devices(job);
+    turns_lock(job->store);
     bool was_broken = meta_get_stats(job->store->meta).broken;
     if (!rc)
         rc = commit(job);

@@ -1,4 +1,7 @@
-/* Creating a checkpoint, in stages, so that it can also be done without waiting. Under control. */
+/*
+ * Creating a checkpoint, in stages, so that it can also be done without waiting. Under control; it
+ * has its volumes' turns from its beginning to its end.
+ */
 #ifndef CBT_CONTROL_CREATION_H
 #define CBT_CONTROL_CREATION_H
 
@@ -20,8 +23,9 @@ struct transfer_checkpoint {
 
 enum creation_stage {
     CREATION_NEW,
-    CREATION_DRAINING, /* the gates are closed */
-    CREATION_CUT,      /* they are open again, and nothing is durable yet */
+    CREATION_DRAINING,  /* the gates are closed */
+    CREATION_CUT,       /* they are open again, and nothing is durable yet */
+    CREATION_FINISHING, /* a thread is flushing and committing it */
     CREATION_DONE
 };
 

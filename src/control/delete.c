@@ -114,7 +114,7 @@ static int delete_on_volume(cbt_volume *volume, const struct deletion *job)
     TRY(volume_check(volume));
     TRY(name_check(job->id, "checkpoint id"));
     cbt_store *store = volume->store;
-    control_enter(store);
+    control_enter(volume);
     struct member member = {volume, checkpoints_find(volume_checkpoints(volume), job->id)};
     int rc = member.checkpoint && member.checkpoint->realm
                  ? fail_in_realm(store, member.checkpoint)
@@ -127,7 +127,7 @@ static int delete_on_realm(cbt_store *store, const char *path, const struct dele
     struct realm *realm;
     struct array members = {0};
     TRY(store_check(store));
-    control_enter(store);
+    control_enter_realm(store, path, job->id);
     int rc = realm_find(store, path, &realm);
     if (!rc)
         rc = realm_members(store, realm, job->id, &members);
@@ -162,7 +162,7 @@ int cbt_history_prune(cbt_volume *volume, int64_t before_ns)
 {
     int rc = 0;
     TRY(volume_check(volume));
-    control_enter(volume->store);
+    control_enter(volume);
     for (bool more = true; more && !rc;)
         rc = history_prune(volume, before_ns, true, &more);
     return control_leave(volume->store, volume_result(volume, rc));

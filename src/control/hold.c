@@ -56,7 +56,7 @@ static int act_on(cbt_volume *volume, const char *id, const cbt_guid *guid,
 {
     struct checkpoint *checkpoint;
     TRY(volume_check(volume));
-    control_enter(volume->store);
+    control_enter(volume);
     int rc = checkpoints_need(volume_checkpoints(volume), id, &checkpoint);
     if (!rc)
         rc = checkpoint_check_guid(checkpoint, guid);

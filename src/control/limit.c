@@ -31,7 +31,7 @@ int cbt_volume_set_power_loss_limit(cbt_store *store, const char *name, uint64_t
 {
     cbt_volume *volume;
     TRY(store_check(store));
-    control_enter(store);
+    control_enter_named(store, name);
     int rc = store_need_volume(store, name, &volume);
     return control_leave(store, rc ? rc : volume_result(volume, set_limit(volume, limit)));
 }

@@ -87,7 +87,7 @@ static int release_some(cbt_volume *volume, const char *id, const char *since, c
     if (!rc)
         rc = set_builder_finish(&builder);
     if (!rc) {
-        control_enter(volume->store);
+        control_enter(volume);
         rc = control_leave(volume->store, volume_result(volume, release(volume, &info, &set)));
     }
     block_set_clear(&set);

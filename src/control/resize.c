@@ -76,13 +76,13 @@ static int resize_quiesced(cbt_volume *volume, uint64_t size, bool may_sacrifice
     TRY(tracker_reserve(tracker, units_for(size, volume->block_shift)));
     if (size < volume_size(volume)) {
         struct run lost = volume_blocks(volume, volume_size(volume) - size, size);
-        TRY(volume_preserve(volume, &lost, 1, may_sacrifice));
+        TRY(volume_preserve(volume, &lost, 1, may_sacrifice, NULL));
     }
     TRY(volume_copy_context(volume, &context));
     context.barrier_count = volume->mode == CBT_MODE_VERSIONED ? context.barrier_count : 0;
     int rc = announce(volume, size);
     if (!rc) {
-        tracker_swap(tracker);
+        tracker_swap(tracker, volume_commit_id(volume));
         rc = change_device(volume, size, &context);
         tracker_saved_all(tracker, units_for(volume_size(volume), volume->block_shift));
     }
@@ -90,7 +90,8 @@ static int resize_quiesced(cbt_volume *volume, uint64_t size, bool may_sacrifice
     return rc;
 }
 
-static int volume_resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
+/* In the volume's turn. */
+static int resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
 {
     if (size == volume_size(volume))
         return 0;
@@ -100,8 +101,7 @@ static int volume_resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
     if (volume_record(volume)->size != volume_record(volume)->other_size)
         TRY(cbt_device_flush(volume_device(volume)));
     TRY(tracker_prepare(volume_tracker(volume),
-                        units_for(MAX(size, volume_size(volume)), volume->block_shift),
-                        volume_commit_id(volume)));
+                        units_for(MAX(size, volume_size(volume)), volume->block_shift)));
     int rc = volume_quiesce(volume);
     if (!rc) {
         rc = resize_quiesced(volume, size, may_sacrifice);
@@ -111,10 +111,16 @@ static int volume_resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
     return rc;
 }
 
+static int volume_resize(cbt_volume *volume, uint64_t size, bool may_sacrifice)
+{
+    turn_pause(volume);
+    return turn_resume(volume, resize(volume, size, may_sacrifice));
+}
+
 int cbt_volume_resize(cbt_volume *volume, uint64_t size)
 {
     TRY(volume_check(volume));
-    control_enter(volume->store);
+    control_enter(volume);
     int rc = volume_check_refusal(volume, ~0U);
     if (!rc)
         rc = volume_resize(volume, size, true);
@@ -123,7 +129,7 @@ int cbt_volume_resize(cbt_volume *volume, uint64_t size)
 
 int transfer_resize(cbt_volume *volume, uint64_t size)
 {
-    control_enter(volume->store);
+    control_enter(volume);
     int rc = size == volume_size(volume) ? 0 : volume_check_refusal(volume, ~REFUSE_UNFINISHED);
     return control_leave(volume->store,
                          volume_result(volume, rc ? rc : volume_resize(volume, size, false)));
@@ -150,7 +156,7 @@ static int mark(cbt_volume *volume, const cbt_extent *extents, uint32_t count, b
         return fail(CBT_E_INVALID, "the extents are NULL");
     uint64_t largest = CBT_BLOCKS_MAX << MIN(volume->block_shift, 25);
     struct block_set set = {0};
-    control_enter(volume->store);
+    control_enter(volume);
     int rc = volume_check_refusal(volume, REFUSE_NO_DEVICE);
     if (!rc)
         rc = gather(volume, extents, count, past_end ? largest - 1 : volume_size(volume), &set);
@@ -190,7 +196,7 @@ int volume_reset(cbt_volume *volume, struct volume_record *record)
 int cbt_volume_reset(cbt_volume *volume)
 {
     TRY(volume_check(volume));
-    control_enter(volume->store);
+    control_enter(volume);
     struct volume_record record = *volume_record(volume);
     return control_leave(volume->store, volume_result(volume, volume_reset(volume, &record)));
 }

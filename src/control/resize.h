@@ -5,7 +5,7 @@
 #include "bitmap/block_set.h"
 #include "catalog/volume.h"
 
-/* Under control. */
+/* Under control, or in its turn. */
 int volume_reset(cbt_volume *volume, struct volume_record *record);
 
 /* The blocks that a change of size gains or loses. */

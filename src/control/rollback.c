@@ -154,7 +154,7 @@ static int survey_all(struct restore *job, const struct member *members, size_t 
 
 static int unmark(const struct member *members, size_t count)
 {
-    control_enter(members->volume->store);
+    control_enter_members(members, count);
     return control_leave(members->volume->store, unfinished_set(members, count, NULL));
 }
 
@@ -165,7 +165,7 @@ static int roll_back_claimed(struct restore *job, const struct member *members, 
     for (size_t i = 0; i < count; i++)
         resuming |= (volume_refusal(members[i].volume) & REFUSE_UNFINISHED) != 0;
     TRY(survey_all(job, members, count));
-    control_enter(store);
+    control_enter_members(members, count);
     TRY(control_leave(store, mark_unfinished(members, count, job->id)));
     /* Again, now that nothing can be written or released. */
     struct saved_error failure;
@@ -224,7 +224,7 @@ int cbt_realm_checkpoint_rollback(cbt_store *store, const char *path, const char
     struct array members = {0};
     TRY(store_check(store));
     TRY(start_job(&job, id, options));
-    control_enter(store);
+    control_enter_realm(store, path, id);
     int rc = claim_members(store, path, id, &members);
     control_leave(store, rc);
     if (!rc)

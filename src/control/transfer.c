@@ -27,9 +27,15 @@ int unfinished_set(const struct member *members, size_t count, const struct tran
 {
     cbt_store *store = members->volume->store;
     int rc = 0;
+    for (size_t i = 0; i < count; i++)
+        turn_take(members[i].volume, NULL);
+    turns_unlock(store);
     for (size_t i = 0; !rc && i < count; i++)
         rc = volume_result(members[i].volume,
                            settle_disk(members[i].volume, state ? state->kind : 0));
+    turns_lock(store);
+    for (size_t i = 0; i < count; i++)
+        turn_end(members[i].volume);
     struct txn txn;
     txn_begin(store->meta, &txn);
     txn_check(&txn, rc);
@@ -54,7 +60,7 @@ int unfinished_set(const struct member *members, size_t count, const struct tran
 
 int transfer_set_state(cbt_volume *volume, const struct transfer_state *state)
 {
-    control_enter(volume->store);
+    control_enter(volume);
     return control_leave(volume->store, unfinished_set(&(struct member){volume, NULL}, 1, state));
 }
 
@@ -72,6 +78,6 @@ static int declare_empty(cbt_volume *volume, bool empty)
 
 int transfer_declare_empty(cbt_volume *volume, bool empty)
 {
-    control_enter(volume->store);
+    control_enter(volume);
     return control_leave(volume->store, volume_result(volume, declare_empty(volume, empty)));
 }

@@ -32,7 +32,7 @@ static int attach(struct area *area, cbt_device *device)
 {
     struct workers *workers = NULL;
     if (area->pool->threaded)
-        TRY(workers_new(device, &workers));
+        TRY(workers_new(device, area->pool->events, &workers));
     pthread_mutex_lock(&area->pool->lock);
     area->device = device;
     area->workers = workers;

@@ -398,10 +398,14 @@ static int preserve_run(struct preserver *job, struct run chunks)
 static int preserve_all(struct preserver *job, const struct run *blocks, size_t count)
 {
     uint64_t done = 0; /* runs of blocks can share a chunk */
-    for (size_t i = 0; i < count; i++) {
+    struct cow_pace *pace = job->source->pace;
+    uint64_t start = pace ? monotonic_ns() : 0;
+    for (size_t i = 0; i < count && (!pace || !i || pace->ns < pace->limit_ns); i++) {
         struct run chunks = chunks_of(job->cow, blocks[i]);
         TRY(preserve_run(job, (struct run){MAX(chunks.start, done), chunks.end}));
         done = chunks.end;
+        if (pace)
+            *pace = (struct cow_pace){pace->limit_ns, monotonic_ns() - start, i + 1};
     }
     return publish(job);
 }
@@ -429,7 +433,7 @@ int cow_preserve(struct cow *cow, const struct cow_source *source, const struct 
     }
     drop_claim(cow, &job.claim);
     if (!rc && job.spared)
-        rc = write_memo(cow, source->commit_id, blocks, count);
+        rc = write_memo(cow, source->commit_id, blocks, source->pace ? source->pace->done : count);
     /* A pass that began meanwhile may have missed these copies. */
     if (barriers_epoch(cow->barriers) != epoch)
         barriers_touch(cow->barriers);

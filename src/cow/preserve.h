@@ -4,11 +4,19 @@
 
 #include "cow/cow.h"
 
+/* For a caller that would rather leave some runs out than keep the first ones waiting. */
+struct cow_pace {
+    uint64_t limit_ns;
+    uint64_t ns; /* that the runs took, without the sync */
+    size_t done;
+};
+
 /* The disk as a write finds it, inside the gate. */
 struct cow_source {
     cbt_device *device;
     uint64_t size;
     uint64_t commit_id;
+    struct cow_pace *pace; /* or NULL */
 };
 
 /*

@@ -24,6 +24,7 @@ struct workers {
     pthread_cond_t queued;
     pthread_cond_t finished;
     cbt_device *device;
+    struct events *events;
     struct job *head;
     struct job **tail;
     bool stopping;
@@ -49,6 +50,7 @@ static void perform(struct workers *workers, struct job *job)
 static void *work(void *argument)
 {
     struct workers *workers = argument;
+    events_greet_thread(workers->events, "cbt-area");
     pthread_mutex_lock(&workers->lock);
     while (workers->head || !workers->stopping) {
         struct job *job = workers->head;
@@ -70,17 +72,17 @@ static void *work(void *argument)
     return NULL;
 }
 
-int workers_new(cbt_device *device, struct workers **workers)
+int workers_new(cbt_device *device, struct events *events, struct workers **workers)
 {
     struct workers *made = malloc(sizeof *made);
     if (!made)
         return fail_memory();
-    *made =
-        (struct workers){.lock = PTHREAD_MUTEX_INITIALIZER, .device = device, .tail = &made->head};
+    *made = (struct workers){
+        .lock = PTHREAD_MUTEX_INITIALIZER, .device = device, .events = events, .tail = &made->head};
     cond_init(&made->queued);
     cond_init(&made->finished);
     for (; made->count < THREADS; made->count++) {
-        int rc = thread_start(&made->threads[made->count], work, made);
+        int rc = thread_start(&made->threads[made->count], "cbt-area", work, made);
         if (rc) {
             workers_free(made);
             return rc;

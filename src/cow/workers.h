@@ -2,11 +2,13 @@
 #ifndef CBT_COW_WORKERS_H
 #define CBT_COW_WORKERS_H
 
+#include "base/events.h"
+
 #include <libcbt/device.h>
 
 struct workers;
 
-int workers_new(cbt_device *device, struct workers **workers);
+int workers_new(cbt_device *device, struct events *events, struct workers **workers);
 
 /* Waits for whatever the device is still doing. */
 void workers_free(struct workers *workers);

@@ -22,9 +22,9 @@ void commit_ids_open(struct commit_ids *ids, struct txn *txn)
     commit_ids_format(txn, ids->limit);
 }
 
-int commit_ids_reserve(struct commit_ids *ids, struct meta *meta)
+int commit_ids_reserve(struct commit_ids *ids, struct meta *meta, uint32_t cuts)
 {
-    if (commit_ids_current(ids) + 1 < ids->limit)
+    if (commit_ids_current(ids) + cuts < ids->limit)
         return 0;
     struct txn txn;
     txn_begin(meta, &txn);

@@ -223,7 +223,7 @@ int cbt_store_rebuild(const char *path)
     struct events *events;
     int directory;
     int lock_file = -1;
-    TRY(events_new(false, &events));
+    TRY(events_new(&(cbt_store_options){0}, &events));
     int rc = open_locked(AT_FDCWD, path, false, &directory, &lock_file);
     if (!rc)
         rc = rebuild(path, directory, events);

@@ -4,6 +4,18 @@
 
 #include "control/parts.h"
 
+#define WORKERS_DEFAULT 64U
+
+/* The threads that do what may wait for a device: the library's, or the host's. See crew.c. */
+struct crew {
+    pthread_mutex_t lock; /* a leaf */
+    uint32_t limit;       /* as the host gave it */
+    uint32_t working;
+    bool stopping;
+    struct array threads; /* of pthread_t */
+    atomic_uint devices;  /* volumes that are open with one */
+};
+
 struct whole_store {
     struct control_store control;
 
@@ -15,24 +27,30 @@ struct whole_store {
     uint32_t recovery;
     uint64_t settle_ns;
 
-    /* See maintain.c. Under control. */
+    /* See chores.c. Under control. */
     uint64_t age_at;
     uint64_t watch_at;
     uint64_t prune_at;
     bool tidy_due;
     size_t next_visit;
+    size_t next_device;
+
+    /* See maintain.c. */
+    struct crew crew;
+    atomic_bool device_work; /* chores have left some for a worker */
     atomic_bool stopping;
-    size_t thread_count;
-    pthread_t threads[2];
+    bool has_thread;
+    pthread_t thread;
 };
 
 struct whole_volume {
-    struct live_volume live;
+    struct control_volume control;
 
     /* Background work that is due. Under control. */
     uint64_t compact_cursor; /* 0 between passes */
     uint64_t device_epoch;
     uint64_t device_pass;
+    uint64_t device_retry_at;
     bool settle_due;
     bool prune_due;
 };

@@ -11,7 +11,6 @@
 #include "lifetime/volumes.h"
 #include "live/disk.h"
 #include "live/loss.h"
-#include "live/prepare.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -43,7 +42,6 @@ static void store_free(cbt_store *store, bool unclean)
     for (size_t i = 0; i < store_volume_count(store); i++)
         volume_free(store_volume_at(store, i));
     store_free_volumes(store);
-    prepare_discard(store);
     realms_free(store);
     intent_log_free(store_track(store)->log);
     cow_env_destroy(store_cow(store));
@@ -120,7 +118,7 @@ static int start(cbt_store *store, const struct site *site, const cbt_store_opti
         return fail_memory();
     TRY(find_runtime(&whole_store(store)->runtime, site, options->runtime_dir));
     TRY(watch_for_fork(store));
-    TRY(events_new(whole_store(store)->threaded, &store->events));
+    TRY(events_new(options, &store->events));
     TRY(directory_open(site->at, path, options->flags, store->events,
                        &whole_store(store)->directory, &whole_store(store)->lock_file));
     TRY(state_open(whole_store(store)->directory, store->events, &store_track(store)->state));
@@ -139,6 +137,7 @@ static int open_store(const struct site *site, const cbt_store_options *options,
     TRY(struct_read(&ours, sizeof ours, options, "cbt_store_options"));
     TRY(flags_check(ours.flags, CBT_STORE_CREATE | CBT_STORE_EXCLUSIVE | CBT_STORE_THREADS,
                     "cbt_store_open"));
+    TRY(flags_check(ours.reserved, 0, "cbt_store_options.reserved"));
     if (ours.runtime_dir && site->runtime >= 0)
         return fail(CBT_E_INVALID, "give the runtime directory by its path or by a descriptor");
     if ((ours.flags & CBT_STORE_EXCLUSIVE) && !(ours.flags & CBT_STORE_CREATE))
@@ -147,7 +146,7 @@ static int open_store(const struct site *site, const cbt_store_options *options,
     if (!all)
         return fail_memory();
     *all = (struct whole_store){
-        .control = CONTROL_STORE_INIT,
+        .crew = {.lock = PTHREAD_MUTEX_INITIALIZER, .limit = ours.workers},
         .runtime.fd = AT_FDCWD,
         .directory = -1,
         .lock_file = -1,
@@ -160,6 +159,7 @@ static int open_store(const struct site *site, const cbt_store_options *options,
     *made = (cbt_store){.retention_ns = retention_s * NS_PER_S,
                         .catalog = {.lock = PTHREAD_MUTEX_INITIALIZER}};
     live_store_init(made);
+    turns_init(made);
     struct saved_error failure;
     error_save(&failure, start(made, site, &ours));
     if (failure.code) {
@@ -199,7 +199,8 @@ int cbt_store_open_fd(int directory, int runtime_directory, const cbt_store_opti
 static int check_all_closed(cbt_store *store)
 {
     for (size_t i = 0; i < store_volume_count(store); i++)
-        if (volume_is_open(store_volume_at(store, i)))
+        if (!turn_is_free(store_volume_at(store, i), false) ||
+            volume_is_open(store_volume_at(store, i)))
             return fail(CBT_E_BUSY, "store '%s': close volume '%s' first", store->path,
                         store_volume_at(store, i)->name);
     return 0;
@@ -223,7 +224,7 @@ int cbt_store_close(cbt_store *store)
     if (!store)
         return 0;
     TRY(store_check(store));
-    control_enter(store);
+    turns_lock(store);
     TRY(control_leave(store, check_all_closed(store)));
     maintain_stop(store);
 

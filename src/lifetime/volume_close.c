@@ -3,10 +3,11 @@
 #include "control/lock.h"
 #include "cow/upkeep.h"
 #include "device/device.h"
+#include "lifetime/parts.h"
 #include "lifetime/volumes.h"
 #include "live/disk.h"
 #include "live/loss.h"
-#include "live/prepare.h"
+#include "live/parking.h"
 
 static int check_unused(cbt_volume *volume)
 {
@@ -37,19 +38,21 @@ int cbt_volume_close(cbt_volume *volume)
     cbt_device *device = NULL;
     /* Also before control, as taking that could finish an asynchronous create. */
     TRY(volume_result(volume, check_unused(volume)));
-    control_enter(store);
+    control_enter(volume);
+    turn_pause(volume);
     int rc = check_unused(volume);
     if (!rc)
-        rc = prepare_shut(volume);
+        rc = parking_shut(volume);
     if (!rc && volume_device(volume)) {
         device = volume_device(volume);
         disk_detach(volume);
+        whole_store(store)->crew.devices--;
         rc = detach(volume, device);
         /* CBT_E_BUSY promises that nothing has changed, whatever a device meant by it. */
         rc = rc == CBT_E_BUSY ? CBT_E_IO : rc;
     }
     struct saved_error failure;
-    error_save(&failure, control_leave(store, volume_result(volume, rc)));
+    error_save(&failure, control_leave(store, volume_result(volume, turn_resume(volume, rc))));
     /* Outside control: the device's close may release a hold, or close its template. */
     device_unclaim(device);
     return error_restore(&failure);
@@ -109,7 +112,7 @@ int cbt_volume_remove(cbt_store *store, const char *name)
 {
     TRY(store_check(store));
     TRY(name_check(name, "volume name"));
-    control_enter(store);
+    control_enter_named(store, name);
     cbt_volume *volume = store_find_volume(store, name, NULL);
     int rc = control_leave(store, volume ? remove_volume(volume) : 0);
     return rc ? fail_within(rc, "volume '%s'", name) : 0;

@@ -53,12 +53,26 @@ static int check_same(uint32_t given, uint32_t stored, const char *what)
     return 0;
 }
 
-static int describe_new(const char *name, cbt_device *device, const cbt_volume_options *options,
-                        struct volume_record *record)
+/* What a device says of itself. It is asked without the control lock, as it may have stalled. */
+struct probe {
+    cbt_device *device;
+    uint64_t size;
+    uint8_t stamp[CBT_STAMP_SIZE];
+};
+
+static int ask(struct probe *probe)
+{
+    TRY(cbt_device_get_size(probe->device, &probe->size));
+    return device_stamp(probe->device, probe->stamp);
+}
+
+static int describe_new(const char *name, const struct probe *probe,
+                        const cbt_volume_options *options, struct volume_record *record)
 {
     uint32_t block_size = options->block_size ? options->block_size : BLOCK_SIZE_DEFAULT;
     uint32_t chunk_size = options->chunk_size ? options->chunk_size : block_size;
-    uint32_t natural = device_is_versioned(device) ? CBT_MODE_VERSIONED : CBT_MODE_COPY_ON_WRITE;
+    uint32_t natural =
+        device_is_versioned(probe->device) ? CBT_MODE_VERSIONED : CBT_MODE_COPY_ON_WRITE;
     if (chunk_size < block_size)
         return fail(CBT_E_INVALID, "the chunk size, %u, is below the block size, %u", chunk_size,
                     block_size);
@@ -67,8 +81,7 @@ static int describe_new(const char *name, cbt_device *device, const cbt_volume_o
                                      .mode = (uint8_t)(options->mode ? options->mode : natural),
                                      .flags = options->flags & CBT_VOLUME_EMPTY ? VOLUME_EMPTY : 0};
     name_copy(record->name, name);
-    TRY(cbt_device_get_size(device, &record->size));
-    record->other_size = record->size;
+    record->size = record->other_size = probe->size;
     TRY(guid_generate(&record->guid));
     return guid_generate(&record->generation);
 }
@@ -117,15 +130,12 @@ static int fail_stamp(enum stamp_verdict verdict, uint64_t recorded, uint64_t si
 }
 
 /* Compares the disk with what was left, and brings `record` up to date. */
-static int reconcile(cbt_volume *volume, cbt_device *device, uint32_t flags,
+static int reconcile(cbt_volume *volume, const struct probe *probe, uint32_t flags,
                      struct volume_record *record)
 {
-    uint8_t stamp[CBT_STAMP_SIZE];
-    uint64_t size;
-    TRY(cbt_device_get_size(device, &size));
+    uint64_t size = probe->size;
     TRY(volume_check_size(volume->block_shift, size));
-    TRY(device_stamp(device, stamp));
-    enum stamp_verdict verdict = stamp_compare(record->stamp, stamp);
+    enum stamp_verdict verdict = stamp_compare(record->stamp, probe->stamp);
     bool resized = size != record->size && size != record->other_size;
     if (resized && !verdict && size > record->size && (flags & CBT_VOLUME_GROWN)) {
         size = record->size;
@@ -137,10 +147,10 @@ static int reconcile(cbt_volume *volume, cbt_device *device, uint32_t flags,
         TRY(volume_reset(volume, record));
     else if (resized)
         TRY(adopt_size(volume, size));
-    memcpy(record->stamp, stamp, sizeof stamp);
+    memcpy(record->stamp, probe->stamp, sizeof probe->stamp);
     /* A resize of our own may still be only in the page cache. */
     if (record->size != record->other_size)
-        TRY(cbt_device_flush(device));
+        TRY(cbt_device_flush(probe->device));
     record->size = record->other_size = size;
     return 0;
 }
@@ -160,13 +170,15 @@ static int commit_open(cbt_volume *volume, const struct volume_record *record, b
     return txn_end(&txn);
 }
 
-static int attach(cbt_volume *volume, cbt_device *device, uint32_t flags, bool is_new)
+static int attach(cbt_volume *volume, struct probe *probe, uint32_t flags, bool is_new)
 {
+    cbt_device *device = probe->device;
     if (volume->mode == CBT_MODE_VERSIONED && !device_is_versioned(device))
         return fail(CBT_E_UNSUPPORTED, "it is versioned, and this device has no read_at");
     TRY(volume_stop_tracking(volume, NULL));
     struct volume_record record = *volume_record(volume);
-    TRY(reconcile(volume, device, flags, &record));
+    TRY(is_new ? 0 : ask(probe));
+    TRY(reconcile(volume, probe, flags, &record));
     record.flags |= VOLUME_IN_USE;
     stamp_keep_identity(record.stamp);
 
@@ -180,12 +192,13 @@ static int attach(cbt_volume *volume, cbt_device *device, uint32_t flags, bool i
         return rc;
     }
     disk_attach(volume, device);
+    whole_store(volume->store)->crew.devices++;
     whole(volume)->device_epoch = whole(volume)->device_pass = 0;
     volume_review_history(volume);
     return 0;
 }
 
-static int open_existing(cbt_volume *volume, cbt_device *device, const cbt_volume_options *options)
+static int open_existing(cbt_volume *volume, struct probe *probe, const cbt_volume_options *options)
 {
     const struct volume_record *record = volume_record(volume);
     if (options->flags & CBT_VOLUME_EXCLUSIVE)
@@ -195,25 +208,27 @@ static int open_existing(cbt_volume *volume, cbt_device *device, const cbt_volum
     TRY(check_same(options->block_size, 1U << record->block_shift, "block size"));
     TRY(check_same(options->chunk_size, 1U << record->chunk_shift, "chunk size"));
     TRY(check_same(options->mode, record->mode, "mode"));
-    if (device)
-        return attach(volume, device, options->flags, false);
-    disk_attach(volume, NULL);
-    return 0;
+    if (!probe->device) {
+        disk_attach(volume, NULL);
+        return 0;
+    }
+    turn_pause(volume);
+    return turn_resume(volume, attach(volume, probe, options->flags, false));
 }
 
-static int open_new(cbt_store *store, const char *name, cbt_device *device,
+static int open_new(cbt_store *store, const char *name, struct probe *probe,
                     const cbt_volume_options *options, cbt_volume **volume)
 {
     struct volume_record record;
-    if (!device || (options->flags & CBT_VOLUME_EXISTING))
+    if (!probe->device || (options->flags & CBT_VOLUME_EXISTING))
         return fail(CBT_E_NOT_FOUND, "store '%s' has no such volume", store->path);
     if (store_volume_count(store) >= CBT_VOLUMES_MAX ||
         store_record(store)->next_volume == UINT32_MAX)
         return fail(CBT_E_LIMIT, "store '%s' already has %u volumes", store->path, CBT_VOLUMES_MAX);
-    TRY(describe_new(name, device, options, &record));
+    TRY(describe_new(name, probe, options, &record));
     TRY(volume_check_size(record.block_shift, record.size));
     TRY(volume_new(store, store_record(store)->next_volume, &record, volume));
-    int rc = attach(*volume, device, 0, true);
+    int rc = attach(*volume, probe, 0, true);
     if (rc)
         volume_free(*volume);
     return rc;
@@ -222,9 +237,18 @@ static int open_new(cbt_store *store, const char *name, cbt_device *device,
 static int open_volume(cbt_store *store, const char *name, cbt_device *device,
                        const cbt_volume_options *options, cbt_volume **volume)
 {
+    struct probe probe = {.device = device};
+    /* A new volume has no turn to take. */
+    if (device && !(options->flags & CBT_VOLUME_EXISTING) &&
+        !store_find_volume(store, name, NULL)) {
+        turns_unlock(store);
+        int rc = ask(&probe);
+        control_enter_named(store, name);
+        TRY(rc);
+    }
     cbt_volume *found = store_find_volume(store, name, NULL);
-    TRY(found ? open_existing(found, device, options)
-              : open_new(store, name, device, options, &found));
+    TRY(found ? open_existing(found, &probe, options)
+              : open_new(store, name, &probe, options, &found));
     unsigned limits = !device ? REFUSE_NO_DEVICE : device_is_writable(device) ? 0 : REFUSE_WRITES;
     volume_refuse(found, ~REFUSE_UNFINISHED, limits);
     *volume = found;
@@ -244,7 +268,7 @@ int cbt_volume_open(cbt_store *store, const char *name, cbt_device *device,
     if (!rc && device)
         rc = device_claim(device, true);
     if (!rc) {
-        control_enter(store);
+        control_enter_named(store, name);
         rc = control_leave(store, open_volume(store, name, device, &ours, volume));
         if (rc)
             device_unclaim(device);

@@ -39,6 +39,10 @@ void cut_remove_barriers(struct cut *cut)
 /* With every gate drained. Nothing here waits for I/O, or grows with the volume or its changes. */
 static int swap(struct cut *cut, cbt_store *store)
 {
+    /* Only now, so that ids rise in the order of the cuts, as a loss through one id assumes. */
+    EACH_MEMBER (cut) {
+        member->checkpoint->commit_id = commit_ids_current(store_ids(store));
+    }
     EACH_MEMBER (cut) {
         cbt_volume *volume = member->volume;
         const struct checkpoint *checkpoint = member->checkpoint;
@@ -53,7 +57,7 @@ static int swap(struct cut *cut, cbt_store *store)
     uint64_t commit_id = commit_ids_cut(store_ids(store));
     int64_t now = wall_ns();
     EACH_MEMBER (cut) {
-        tracker_swap(volume_tracker(member->volume));
+        tracker_swap(volume_tracker(member->volume), commit_id + 1);
         live(member->volume)->commit_id = commit_id + 1;
         if (!member->checkpoint->created_ns)
             member->checkpoint->created_ns = now;
@@ -87,7 +91,8 @@ static void end(struct cut *cut, cbt_volume *late)
 static bool poll_locked(struct cut *cut)
 {
     cbt_volume *late = cut->ended ? NULL : find_late(cut, false);
-    if (!cut->ended && (!late || monotonic_ns() >= cut->deadline))
+    if (!cut->ended &&
+        (!late || gate_is_faulty(volume_gate(late)) || monotonic_ns() >= cut->deadline))
         end(cut, late);
     return cut->ended;
 }

@@ -11,7 +11,7 @@ struct cut {
 
     bool ended;
     int rc;           /* once it has ended; no message goes with it */
-    cbt_volume *late; /* for CBT_E_TIMEOUT */
+    cbt_volume *late; /* whose gate did not drain */
     uint64_t deadline;
     uint64_t closed_at;
     uint64_t drained_ns; /* how long the gates were closed before it last retreated */

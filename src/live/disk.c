@@ -12,14 +12,14 @@ void live_store_init(cbt_store *store)
 {
     pthread_mutex_init(&live_store(store)->cutting, NULL);
     pthread_mutex_init(&live_store(store)->relief, NULL);
-    pthread_mutex_init(&live_store(store)->preparing, NULL);
-    pthread_mutex_init(&live_store(store)->queue_lock, NULL);
+    pthread_mutex_init(&live_store(store)->parking_lock, NULL);
+    cond_init(&live_store(store)->worker_left);
 }
 
 int disk_init(cbt_volume *volume)
 {
     cbt_store *store = volume->store;
-    TRY(tracker_init(volume_tracker(volume), store_track(store), volume->number,
+    TRY(tracker_init(volume_tracker(volume), store_track(store), volume->number, volume->name,
                      volume->block_shift));
     live(volume)->size = volume_record(volume)->size;
     live(volume)->compact_due = true;
@@ -92,6 +92,7 @@ void disk_attach(cbt_volume *volume, cbt_device *device)
     disk_resized(volume, volume_record(volume)->size);
     live(volume)->commit_id = commit_ids_current(store_ids(volume->store));
     live(volume)->prepare_error = 0;
+    gate_mend(volume_gate(volume));
 }
 
 void disk_detach(cbt_volume *volume)
@@ -111,6 +112,8 @@ int volume_quiesce(cbt_volume *volume)
     if (gate_drain(gate, deadline_after(DRAIN_MS_DEFAULT)))
         return 0;
     gate_open(gate);
+    if (gate_is_faulty(gate))
+        return gate_fail_faulty();
     return fail(CBT_E_TIMEOUT, "writes were still open after %u ms", DRAIN_MS_DEFAULT);
 }
 

@@ -19,7 +19,7 @@ void disk_attach(cbt_volume *volume, cbt_device *device);
 void disk_detach(cbt_volume *volume);
 void disk_resized(cbt_volume *volume, uint64_t size);
 
-/* Under control: closes the gate and waits for open writes. After a failure it is open again. */
+/* In its turn: closes the gate and waits for open writes. After a failure it is open again. */
 int volume_quiesce(cbt_volume *volume);
 
 /* After its checkpoints have changed: stops persisting what nobody can ask for, and tidies up. */

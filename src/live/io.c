@@ -4,6 +4,7 @@
 #include "base/os.h"
 #include "device/io.h"
 #include "live/cut.h"
+#include "live/parking.h"
 #include "live/prepare.h"
 
 #include <stdlib.h>
@@ -12,12 +13,14 @@
 #define WRITE_TRANSFER 0x80000000U
 #define GATE_POLL_MS 50
 
-enum { TICKET_VOLUME, TICKET_SHARD };
+enum { TICKET_VOLUME, TICKET_SHARD, TICKET_TOKEN };
 
-static inline void issue(cbt_volume *volume, uint32_t shard, cbt_ticket *ticket)
+static inline void issue(cbt_volume *volume, struct gate_pass pass, cbt_ticket *ticket)
 {
     *ticket = (cbt_ticket){atomic_load_explicit(&live(volume)->commit_id, memory_order_relaxed),
-                           {[TICKET_VOLUME] = (uintptr_t)volume, [TICKET_SHARD] = shard}};
+                           {[TICKET_VOLUME] = (uintptr_t)volume,
+                            [TICKET_SHARD] = pass.shard,
+                            [TICKET_TOKEN] = pass.token}};
 }
 
 static int check_write(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags)
@@ -34,16 +37,16 @@ static int admit(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t 
     if (!length)
         return 0;
     struct run blocks = volume_blocks(volume, length, offset);
-    TRY(flags & CBT_NOWAIT ? prepare_later(volume, blocks)
+    TRY(flags & CBT_NOWAIT ? parking_admit(volume, blocks)
                            : volume_prepare(volume, &blocks, 1, !(flags & WRITE_TRANSFER)));
     /* Last, because a mark tells later writers that the old data is safe. */
     return tracker_mark(volume_tracker(volume), blocks);
 }
 
-static int enter(cbt_volume *volume, uint32_t flags, uint32_t *shard)
+static int enter(cbt_volume *volume, uint32_t flags, struct gate_pass *pass)
 {
     struct gate *gate = volume_gate(volume);
-    while (!gate_enter(gate, shard)) {
+    while (!gate_enter(gate, pass)) {
         if (!(flags & CBT_NOWAIT)) {
             cut_nudge(volume);
             gate_await_open(gate, deadline_after(GATE_POLL_MS));
@@ -55,36 +58,38 @@ static int enter(cbt_volume *volume, uint32_t flags, uint32_t *shard)
 }
 
 __attribute__((noinline)) static int begin_inside(cbt_volume *volume, uint64_t length,
-                                                  uint64_t offset, uint32_t flags, uint32_t shard,
-                                                  cbt_ticket *ticket)
+                                                  uint64_t offset, uint32_t flags,
+                                                  struct gate_pass pass, cbt_ticket *ticket)
 {
     int rc = admit(volume, length, offset, flags);
     if (!rc) {
-        issue(volume, shard, ticket);
+        issue(volume, pass, ticket);
         return 0;
     }
     *ticket = (cbt_ticket){0};
-    gate_cancel(volume_gate(volume), shard);
-    return volume_result(volume, rc);
+    gate_cancel(volume_gate(volume), pass);
+    /* A host retries many of these, so the message is one that costs no formatting. */
+    return rc == CBT_E_AGAIN ? cbt_error_set(rc, "the write must wait for background work")
+                             : volume_result(volume, rc);
 }
 
 __attribute__((noinline)) static int begin_outside(cbt_volume *volume, uint64_t length,
                                                    uint64_t offset, uint32_t flags,
                                                    cbt_ticket *ticket)
 {
-    uint32_t shard = 0;
+    struct gate_pass pass = {0, 0};
     *ticket = (cbt_ticket){0};
     TRY(volume_check(volume));
-    TRY(volume_result(volume, enter(volume, flags, &shard)));
-    return begin_inside(volume, length, offset, flags, shard, ticket);
+    TRY(volume_result(volume, enter(volume, flags, &pass)));
+    return begin_inside(volume, length, offset, flags, pass, ticket);
 }
 
 /* The usual write takes no lock, makes no system call and allocates nothing. */
 static ALWAYS_INLINE int begin(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags,
                                cbt_ticket *ticket)
 {
-    uint32_t shard;
-    if (UNLIKELY(!volume || !*volume->alive || !gate_enter(volume_gate(volume), &shard)))
+    struct gate_pass pass;
+    if (UNLIKELY(!volume || !*volume->alive || !gate_enter(volume_gate(volume), &pass)))
         return begin_outside(volume, length, offset, flags, ticket);
     uint64_t size = atomic_load_explicit(&live(volume)->size, memory_order_relaxed);
     enum mark_result result = MARK_NOT_DONE;
@@ -93,18 +98,19 @@ static ALWAYS_INLINE int begin(cbt_volume *volume, uint64_t length, uint64_t off
                                   (offset + length - 1) >> volume->block_shift,
                                   !volume_is_guarded(volume));
     if (LIKELY(result == MARK_DONE)) {
-        issue(volume, shard, ticket);
+        issue(volume, pass, ticket);
         return 0;
     }
     /* Once marked, the write cannot be turned away, or the diff would not be exact. */
     return begin_inside(volume, length, offset,
-                        result == MARK_UNCOVERED ? flags & ~CBT_NOWAIT : flags, shard, ticket);
+                        result == MARK_UNCOVERED ? flags & ~CBT_NOWAIT : flags, pass, ticket);
 }
 
 static inline void end(cbt_volume *volume, cbt_ticket *ticket)
 {
     ticket->opaque[TICKET_VOLUME] = 0;
-    gate_leave(volume_gate(volume), (uint32_t)ticket->opaque[TICKET_SHARD]);
+    gate_leave(volume_gate(volume),
+               (struct gate_pass){ticket->opaque[TICKET_SHARD], ticket->opaque[TICKET_TOKEN]});
 }
 
 int cbt_write_begin(cbt_volume *volume, uint64_t length, uint64_t offset, uint32_t flags,
@@ -285,12 +291,12 @@ static int prepare_extents(cbt_volume *volume, const cbt_extent *extents, uint32
 
 int transfer_prepare(cbt_volume *volume, const cbt_extent *extents, uint32_t count)
 {
-    uint32_t shard = 0;
+    struct gate_pass pass = {0, 0};
     struct run *runs = calloc((size_t)count + 1, sizeof *runs);
-    int rc = runs ? enter(volume, 0, &shard) : fail_memory();
+    int rc = runs ? enter(volume, 0, &pass) : fail_memory();
     if (!rc) {
         rc = prepare_extents(volume, extents, count, runs);
-        gate_cancel(volume_gate(volume), shard);
+        gate_cancel(volume_gate(volume), pass);
     }
     free(runs);
     return volume_result(volume, rc);

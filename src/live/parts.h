@@ -7,6 +7,21 @@
 #include "gc/commit_ids.h"
 #include "track/tracker.h"
 
+#define PARKED_MAX 128U
+
+/* CBT_NOWAIT writes that were turned away, oldest first. See parking.c. */
+struct parking {
+    cbt_volume *next;
+    bool listed;
+    bool shut;
+    uint32_t workers;
+    uint32_t batch;       /* how many writes a worker takes at once */
+    uint64_t batch_until; /* it is trusted */
+    uint32_t count;
+    uint32_t taken; /* the first ones */
+    struct run runs[PARKED_MAX];
+};
+
 struct live_store {
     cbt_store handle;
     struct track_env track;
@@ -20,10 +35,9 @@ struct live_store {
     _Atomic uint64_t checkpoints_lost;
     _Atomic uint64_t doubt_honoured;
 
-    pthread_mutex_t preparing;  /* see prepare.c */
-    pthread_mutex_t queue_lock; /* a leaf, for the next two */
-    struct array wanted;
-    bool writers_wait;
+    pthread_mutex_t parking_lock; /* a leaf, for the next two and each volume's `parking` */
+    pthread_cond_t worker_left;
+    cbt_volume *waiting; /* a list of those with writes that nobody has taken */
 };
 
 struct live_volume {
@@ -42,6 +56,7 @@ struct live_volume {
     atomic_int prepare_error; /* for the next CBT_NOWAIT write that is not ready */
     atomic_bool compact_due;
     _Atomic uint64_t last_pause_ns;
+    struct parking parking;
 };
 
 static inline struct live_store *live_store(const cbt_store *store)

@@ -1,7 +1,8 @@
-/* What must happen before blocks may be overwritten, and doing it for writers that cannot wait. */
+/* What must happen before blocks may be overwritten. */
 #ifndef CBT_LIVE_PREPARE_H
 #define CBT_LIVE_PREPARE_H
 
+#include "cow/preserve.h"
 #include "live/parts.h"
 
 /* Whether a checkpoint stands in the way of writing to a block for the first time since the cut. */
@@ -14,22 +15,16 @@ int volume_check_thawed(cbt_volume *volume);
 
 /*
  * Inside the gate, for ascending and disjoint runs: copies what checkpoints need. With
- * `may_sacrifice`, checkpoints that cannot be served lose their data; else the call fails.
+ * `may_sacrifice`, checkpoints that cannot be served lose their data; else the call fails. `pace`
+ * may be NULL.
  */
-int volume_preserve(cbt_volume *volume, const struct run *runs, size_t count, bool may_sacrifice);
+int volume_preserve(cbt_volume *volume, const struct run *runs, size_t count, bool may_sacrifice,
+                    struct cow_pace *pace);
 
 /* That, and intent. */
 int volume_prepare(cbt_volume *volume, const struct run *runs, size_t count, bool may_sacrifice);
 
-/* Inside the gate: 0 if the blocks are ready, or else queues them and returns CBT_E_AGAIN. */
-int prepare_later(cbt_volume *volume, struct run blocks);
-
-/* Works off the queue, and sends CBT_EVENT_WRITABLE. */
-void prepare_queued(cbt_store *store);
-
-/* Closes the volume to writes and drops its part of the queue, unless a write is open. */
-int prepare_shut(cbt_volume *volume);
-
-void prepare_discard(cbt_store *store);
+/* Whether there is nothing left to wait for. It makes no system call. */
+bool volume_is_prepared(cbt_volume *volume, struct run blocks);
 
 #endif

@@ -40,7 +40,7 @@ int anchor_call(int directory, const char *name, int (*use)(void *user, const ch
     }
     pthread_t thread;
     struct errand errand = {directory, name, use, user, 0};
-    if (thread_start(&thread, run_inside, &errand))
+    if (thread_start(&thread, "cbt-open", run_inside, &errand))
         return ENOMEM;
     pthread_join(thread, NULL);
     return errand.result;

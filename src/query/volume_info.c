@@ -36,7 +36,10 @@ static void describe(cbt_volume *volume, cbt_volume_info *info)
     };
     if (volume_device(volume) && device_flush_has_failed(volume_device(volume)))
         info->flags |= CBT_VOLUME_FLUSH_FAILED;
-    gate_count(volume_gate(volume), &info->writes, &info->open_writes);
+    struct gate_counts counts = gate_count(volume_gate(volume));
+    info->writes = counts.writes;
+    info->open_writes = counts.open;
+    info->flags |= gate_is_faulty(volume_gate(volume)) ? CBT_VOLUME_ENDED_TWICE : 0;
     cow_count(volume_cow(volume), &info->copied_bytes, &info->pool_bytes);
     name_copy(info->name, volume->name);
 }

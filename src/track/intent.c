@@ -152,7 +152,7 @@ bool intent_is_ready(struct intent *intent, uint64_t layer, struct run blocks)
         return true;
     if (!atomic_load(&intent->grants.any))
         return false;
-    pthread_mutex_lock(&intent->lock);
+    mutex_lock_soon(&intent->lock);
     bool granted = grants_have(&intent->grants, layer, blocks);
     pthread_mutex_unlock(&intent->lock);
     return granted;

@@ -6,15 +6,20 @@
 
 #define SETTLE_RUNS 512 /* in one step; each is a tile, or at most a stretch of the volume */
 
-int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume,
+int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume, const char *name,
                  unsigned block_shift)
 {
     *tracker =
         (struct tracker){.maps_lock = PTHREAD_MUTEX_INITIALIZER, .env = env, .volume = volume};
-    TRY(gate_init(&tracker->gate, env->events));
+    TRY(gate_init(&tracker->gate, env->events, name));
     intent_init(&tracker->intent, env, volume, block_shift);
     rwlock_init(&tracker->light_lock);
     return 0;
+}
+
+int tracker_make_tiles(struct tracker *tracker, struct run blocks, bool nowait)
+{
+    return live_map_make_tiles(tracker->active, blocks, nowait);
 }
 
 bool tracker_is_covered(struct tracker *tracker, struct run blocks)
@@ -169,10 +174,10 @@ static int save_leftover(struct tracker *tracker)
     return 0;
 }
 
-int tracker_prepare(struct tracker *tracker, uint64_t blocks, uint64_t layer)
+int tracker_prepare(struct tracker *tracker, uint64_t blocks)
 {
     TRY(save_leftover(tracker));
-    return live_map_new(tracker->env->arena, tracker->volume, layer, blocks, &tracker->next);
+    return live_map_new(tracker->env->arena, tracker->volume, blocks, &tracker->next);
 }
 
 void tracker_abandon(struct tracker *tracker)
@@ -180,8 +185,9 @@ void tracker_abandon(struct tracker *tracker)
     live_map_release(take_map(tracker, &tracker->next));
 }
 
-void tracker_swap(struct tracker *tracker)
+void tracker_swap(struct tracker *tracker, uint64_t layer)
 {
+    live_map_set_layer(tracker->next, layer);
     pthread_mutex_lock(&tracker->maps_lock);
     tracker->sealed = tracker->active;
     tracker->active = tracker->next;
@@ -211,11 +217,11 @@ void tracker_saved_all(struct tracker *tracker, uint64_t blocks)
 
 int tracker_start(struct tracker *tracker, uint64_t blocks, uint64_t layer, bool durable)
 {
-    TRY(tracker_prepare(tracker, blocks, layer));
+    TRY(tracker_prepare(tracker, blocks));
     TRY(intent_reserve(&tracker->intent, blocks));
     intent_reset(&tracker->intent, blocks);
     tracker->durable = durable;
-    tracker_swap(tracker);
+    tracker_swap(tracker, layer);
     return 0;
 }
 
@@ -250,11 +256,9 @@ bool tracker_is_started(const struct tracker *tracker)
 bool tracker_age(struct tracker *tracker, enum ageing ageing)
 {
     if (ageing == AGE_TICK) {
-        uint64_t writes;
-        uint64_t open;
-        gate_count(&tracker->gate, &writes, &open);
-        ageing = writes == tracker->writes_at_tick && !open ? AGE_FULLY : ageing;
-        tracker->writes_at_tick = writes;
+        struct gate_counts now = gate_count(&tracker->gate);
+        ageing = now.attempts == tracker->attempts_at_tick && !now.open ? AGE_FULLY : ageing;
+        tracker->attempts_at_tick = now.attempts;
     }
     return settle_age(&tracker->intent, ageing) || tracker->sealed;
 }

@@ -28,7 +28,7 @@ struct tracker {
     struct live_map *next;     /* made ready for a cut */
     bool durable;              /* whether changes are persisted at all */
     bool keep_sealed;          /* false if it predates everything that a diff can read */
-    uint64_t writes_at_tick;
+    uint64_t attempts_at_tick;
 
     pthread_rwlock_t light_lock; /* taken before maps_lock; writers never take it */
     struct light_pair light;
@@ -37,7 +37,7 @@ struct tracker {
     uint32_t volume;
 };
 
-int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume,
+int tracker_init(struct tracker *tracker, struct track_env *env, uint32_t volume, const char *name,
                  unsigned block_shift);
 void tracker_destroy(struct tracker *tracker);
 
@@ -68,7 +68,11 @@ static ALWAYS_INLINE enum mark_result tracker_try_mark(struct tracker *tracker, 
     return intent_is_hot(&tracker->intent, first, last) ? MARK_DONE : MARK_UNCOVERED;
 }
 
-/* Any write, inside the gate: see that it is covered, or cover it; then mark it. */
+/*
+ * Any write, inside the gate: see that it is covered, or cover it; then mark it. Marking makes no
+ * system call once tracker_make_tiles() has worked, which with `nowait` makes none either.
+ */
+int tracker_make_tiles(struct tracker *tracker, struct run blocks, bool nowait);
 bool tracker_is_covered(struct tracker *tracker, struct run blocks);
 int tracker_cover(struct tracker *tracker, const struct run *runs, size_t count);
 int tracker_mark(struct tracker *tracker, struct run blocks);
@@ -87,9 +91,9 @@ void tracker_set_durable(struct tracker *tracker, bool durable, bool from_next_c
  * yield; commit; finish. Before the swap it can be abandoned. If the commit fails the sealed map
  * stays, and the next prepare saves it.
  */
-int tracker_prepare(struct tracker *tracker, uint64_t blocks, uint64_t layer);
+int tracker_prepare(struct tracker *tracker, uint64_t blocks);
 void tracker_abandon(struct tracker *tracker);
-void tracker_swap(struct tracker *tracker);
+void tracker_swap(struct tracker *tracker, uint64_t layer);
 void tracker_save_sealed(struct tracker *tracker, struct txn *txn);
 void tracker_finish_cut(struct tracker *tracker);
 

@@ -79,7 +79,7 @@ static void a_full_event_queue_counts_what_it_drops(void **state)
     struct events *events;
     cbt_event event = {.type = CBT_EVENT_DATA_LOST};
     (void)state;
-    assert_ok(events_new(false, &events));
+    assert_ok(events_new(&(cbt_store_options){0}, &events));
     for (event.value = 0; event.value < POSTED; event.value++)
         events_post(events, &event);
     events_writable(events);

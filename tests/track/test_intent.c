@@ -299,13 +299,13 @@ static void commits_stand_in_for_a_log_that_fails(void **state)
     }
 }
 
-/* The first fold after the gap fails too, so nothing may go into the ring behind that gap. */
+/* The first fold after a failed sync fails too, in a file that has grown. */
 static void nothing_is_logged_behind_a_gap(void **state)
 {
     (void)state;
     struct scene scene;
     start(&scene, LIMIT);
-    put(&scene, 1, 1);
+    scatter(&scene, &(struct rng){test_seed()}, 2000);
     sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_SYNC, .suffix = INTENT_FILE});
     sim_arm(scene.sim, lossy_sync);
     sim_arm(scene.sim, (struct sim_fault){SIM_FAIL, SIM_WRITE, .suffix = "state"});

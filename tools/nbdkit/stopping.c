@@ -95,7 +95,7 @@ int stopping_watch(void)
 {
     visit_descriptors(note_listener);
     sem_init(&wanted, 0, 0);
-    TRY(thread_start(&watcher, watch, NULL));
+    TRY(thread_start(&watcher, "cbt-stop", watch, NULL));
     watching = true;
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
     for (size_t i = 0; i < COUNT_OF(signals); i++)

@@ -131,7 +131,7 @@ static bool accept_client(struct control *control)
         client->job = (struct job){
             .fds = {-1, -1, -1, -1, -1}, .cancel = socket, .host = control->host, .served = true};
     }
-    if (client && !thread_start(&client->thread, serve_client, client)) {
+    if (client && !thread_start(&client->thread, "cbt-command", serve_client, client)) {
         control->clients = client;
         control->running++;
         return true;
@@ -213,7 +213,7 @@ static int start_listening(struct control *control)
     if (host_opens_disks(control->host))
         TRY(cbt_event_get_fd(host_store(control->host), &control->events));
     TRY(open_listener(control));
-    return thread_start(&control->thread, listen_for_clients, control);
+    return thread_start(&control->thread, "cbt-control", listen_for_clients, control);
 }
 
 int control_start(struct host *host, struct control **started)

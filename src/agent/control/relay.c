@@ -71,7 +71,7 @@ int relays_start(struct relays *relays)
 {
     for (struct relay *relay = relays->relays; relay <= &relays->relays[FD_ERROR]; relay++) {
         if (relay->socket >= 0)
-            TRY(thread_start(&relay->thread, run_relay, relay));
+            TRY(thread_start(&relay->thread, "cbt-relay", run_relay, relay));
         relay->started = relay->socket >= 0;
     }
     return 0;

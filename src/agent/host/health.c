@@ -117,7 +117,7 @@ static int await_probe(struct health *health, const struct disk *disk)
     if (!health->probing) {
         join_prober(health);
         health->disk = disk;
-        TRY(thread_start(&health->prober, run_probe, health));
+        TRY(thread_start(&health->prober, "cbt-probe", run_probe, health));
         health->probing = health->joinable = true;
     }
     uint64_t deadline = deadline_after(PATIENCE_S * 1000);

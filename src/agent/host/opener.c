@@ -61,7 +61,7 @@ int opener_start(struct host *host, struct opener **started)
                   {.opener = opener, .reach = REACH_STORAGE, .last = REACH_NETWORK}}};
     for (struct lane *lane = opener->lanes; lane < opener->lanes + COUNT_OF(opener->lanes);
          lane++) {
-        int rc = thread_start(&lane->thread, run_lane, lane);
+        int rc = thread_start(&lane->thread, "cbt-open", run_lane, lane);
         lane->started = !rc;
         if (rc) {
             opener_stop(opener);

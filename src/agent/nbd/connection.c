@@ -65,7 +65,7 @@ static void *work(void *argument)
                 answer_request(answerer, &request) ? read_request(&c->wire, &request) : hang_up(c);
         c->ended = !going;
         if (going && !c->waiting && c->helpers < COUNT_OF(c->threads))
-            c->helpers += !thread_start(&c->threads[c->helpers], work, c);
+            c->helpers += !thread_start(&c->threads[c->helpers], "cbt-nbd", work, c);
         pthread_mutex_unlock(&c->reading);
         if (going && !answer_request(answerer, &request)) {
             hang_up(c);

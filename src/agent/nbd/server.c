@@ -101,7 +101,7 @@ static bool start_client(struct nbd_server *server, int socket)
     *client = (struct client){
         .next = server->clients, .server = server, .socket = socket, .refused = refused};
     tune(socket);
-    if (thread_start(&client->thread, serve_client, client)) {
+    if (thread_start(&client->thread, "cbt-nbd", serve_client, client)) {
         free(client);
         return false;
     }
@@ -142,7 +142,7 @@ static int add_listener(struct nbd_server *server, int fd)
         (struct listener){.server = server, .fd = ready ? fcntl(fd, F_DUPFD_CLOEXEC, 3) : -1};
     if (listener->fd < 0)
         return fail_errno(errno, "cannot serve NBD on descriptor %d", fd);
-    int rc = thread_start(&listener->thread, accept_clients, listener);
+    int rc = thread_start(&listener->thread, "cbt-nbd-accept", accept_clients, listener);
     if (rc)
         close(listener->fd);
     server->listener_count += !rc;

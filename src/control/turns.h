@@ -1,0 +1,33 @@
+/*
+ * The control lock is never held while waiting for a device or for open writes. A call that must
+ * wait so takes its volumes' turns, and lets go of the lock meanwhile. No other control call or
+ * background work touches a volume whose turn is taken. All calls but the first two need the lock.
+ */
+#ifndef CBT_CONTROL_TURNS_H
+#define CBT_CONTROL_TURNS_H
+
+#include "control/parts.h"
+
+void turns_init(cbt_store *store);
+void turns_lock(cbt_store *store);
+bool turns_try_lock(cbt_store *store);
+void turns_unlock(cbt_store *store);
+
+/* `creation` may be NULL. */
+void turn_take(cbt_volume *volume, struct creation *creation);
+void turn_end(cbt_volume *volume);
+
+/* Takes the turn and unlocks; locks, ends the turn, and returns `rc`. */
+void turn_pause(cbt_volume *volume);
+int turn_resume(cbt_volume *volume, int rc);
+
+/* Until some turn has ended. Any volume that is not open may be gone by then. */
+void turns_wait(cbt_store *store);
+
+/*
+ * For background work, which is called again if the answer is no. It does not take a turn ahead of
+ * the calls that have waited for one.
+ */
+bool turn_is_free(cbt_volume *volume, bool to_take);
+
+#endif
