@@ -127,15 +127,13 @@ cbt_device *make_image(const char *path, uint64_t size)
     cbt_device *device;
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     REQUIRE(fd >= 0);
+    /* First, as it empties the page cache. */
+    CHECK(cbt_device_open_file(path, 0, &device));
     for (uint64_t offset = 0; offset < size; offset += MIB) {
         for (size_t i = 0; i < MIB / 8; i++)
             words[i] = next_random(&seed);
         REQUIRE(write(fd, words, MIB) == (ssize_t)MIB);
     }
     REQUIRE(fsync(fd) == 0 && close(fd) == 0);
-    CHECK(cbt_device_open_file(path, 0, &device));
-    /* Opening it has emptied the page cache. */
-    for (uint64_t offset = 0; offset < size; offset += MIB)
-        CHECK(cbt_device_read(device, words, MIB, offset));
     return device;
 }

@@ -29,6 +29,8 @@ typedef struct cbt_checkpoint_options {
     uint32_t type;
     uint32_t drain_timeout_ms; /* for open writes to end; default 5000 */
     uint64_t tag;              /* comes back in the event of an asynchronous create */
+    uint32_t
+        reserved[2]; /* since 1.1; without it, asynchronous creates keep one order in a store */
 } cbt_checkpoint_options;
 
 typedef struct cbt_checkpoint_info {

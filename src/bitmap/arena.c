@@ -289,7 +289,7 @@ void arena_give(struct arena *arena, const struct live_tile *tile)
 
 void arena_note_transaction(struct arena *arena, uint64_t transaction)
 {
-    atomic_store(&arena->header->transaction, transaction);
+    raise_to(&arena->header->transaction, transaction);
 }
 
 void arena_note_journal(struct arena *arena, uint64_t sequence)

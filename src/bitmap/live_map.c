@@ -1,6 +1,7 @@
 #include "bitmap/live_map.h"
 
 #include "base/error.h"
+#include "base/os.h"
 
 #include <stdlib.h>
 
@@ -73,7 +74,7 @@ int live_map_make_tiles(struct live_map *map, struct run range, bool nowait)
     for (struct tile_part part; !rc && tile_part_next(&range, &part);) {
         if (find_words(map, part.key))
             continue;
-        pthread_mutex_lock(&map->lock);
+        mutex_lock_soon(&map->lock);
         rc = radix_get(&map->tiles, part.key) ? 0 : make_tile(map, part.key, nowait);
         pthread_mutex_unlock(&map->lock);
     }

@@ -71,9 +71,9 @@ static void report(struct creation *job)
 /* Whether no earlier job of this scan, and nobody else, has or wants the volume. */
 static bool want(cbt_volume *volume, uint64_t scan)
 {
-    bool first = control(volume)->wanted_in_scan != scan;
+    bool free = turn_is_free(volume, true);
     control(volume)->wanted_in_scan = scan;
-    return turn_is_free(volume, true) && first;
+    return free;
 }
 
 static bool may_begin(const struct creation *job, uint64_t scan)
@@ -88,24 +88,40 @@ static bool may_begin(const struct creation *job, uint64_t scan)
     return free;
 }
 
-uint64_t async_advance(cbt_store *store, bool *unfinished)
+/* A program built for release 1.0 was promised one order for the whole store. */
+static bool waits_for_all(const struct creation *job)
+{
+    return job->options.struct_size <= offsetof(cbt_checkpoint_options, reserved);
+}
+
+static uint64_t advance(cbt_store *store, bool *unfinished, bool *ended)
 {
     uint64_t scan = ++control_store(store)->scans;
     uint64_t due = NO_DEADLINE;
-    *unfinished = false;
+    *unfinished = *ended = false;
     for (struct creation *last = NULL, *job; (job = job_after(store, last));) {
-        if (job->stage == CREATION_NEW && may_begin(job, scan))
+        if (job->stage == CREATION_NEW && may_begin(job, scan) && !(last && waits_for_all(job)))
             creation_begin(job, true);
         if (job->stage == CREATION_DRAINING)
             creation_cut(job, false);
         if (job->stage == CREATION_DRAINING)
             due = MIN(due, job->cut.deadline);
         *unfinished |= job->stage == CREATION_CUT;
+        *ended |= job->stage == CREATION_DONE;
         if (job->stage == CREATION_DONE)
             report(job);
         else
             last = job;
     }
+    return due;
+}
+
+uint64_t async_advance(cbt_store *store, bool *unfinished)
+{
+    uint64_t due = NO_DEADLINE;
+    /* One that has ended no longer stands in the way of those behind it. */
+    for (bool ended = true; ended;)
+        due = advance(store, unfinished, &ended);
     return due;
 }
 
@@ -115,7 +131,7 @@ bool async_finish(cbt_store *store)
     while (job && job->stage != CREATION_CUT)
         job = job_after(store, job);
     /* So that another worker gets the next while this one waits for its devices. */
-    if (job && job_after(store, job))
+    if (job)
         events_want_work(store->events);
     return async_step_aside(job);
 }

@@ -12,10 +12,14 @@ static int submit(struct creation *job, const cbt_checkpoint_options *options)
     TRY(struct_read(&job->options, sizeof job->options, options, "cbt_checkpoint_options"));
     TRY(flags_check(job->options.flags, CBT_CHECKPOINT_TRANSIENT | CBT_CHECKPOINT_ASYNC,
                     "cbt_checkpoint_options"));
+    TRY(flags_check(job->options.reserved[0] | job->options.reserved[1], 0,
+                    "cbt_checkpoint_options.reserved"));
     if (job->options.type > CBT_CHECKPOINT_LIGHT)
         return fail(CBT_E_INVALID, "there is no checkpoint type %u", job->options.type);
-    if (job->options.flags & CBT_CHECKPOINT_ASYNC)
+    if (job->options.flags & CBT_CHECKPOINT_ASYNC) {
+        job->options.struct_size = options->struct_size;
         return async_submit(job);
+    }
     if (job->volume)
         control_enter(job->volume);
     else

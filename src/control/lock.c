@@ -32,28 +32,30 @@ void control_enter_named(cbt_store *store, const char *name)
 }
 
 /* A volume that has left the realm may still have a share of its checkpoint. */
-static cbt_volume *find_taken(cbt_store *store, const char *path, const char *id)
+static cbt_volume *want_realm(cbt_store *store, const char *path, const char *id)
 {
     struct realm *realm;
+    cbt_volume *taken = NULL;
     if (realm_find(store, path, &realm))
         return NULL;
     for (size_t i = 0; i < store_volume_count(store); i++) {
         cbt_volume *volume = store_volume_at(store, i);
-        if (!control(volume)->taken)
-            continue;
         const struct checkpoint *share =
             id ? checkpoints_find(volume_checkpoints(volume), id) : NULL;
-        if (realm_covers(realm, volume) || (share && share->realm == realm_number(realm)))
-            return volume;
+        if (!realm_covers(realm, volume) && !(share && share->realm == realm_number(realm)))
+            continue;
+        control(volume)->wanted_in_wait = control_store(store)->realm_waits;
+        taken = control(volume)->taken ? volume : taken;
     }
-    return NULL;
+    return taken;
 }
 
 void control_enter_realm(cbt_store *store, const char *path, const char *id)
 {
     turns_lock(store);
-    while (control_await(find_taken(store, path, id)))
+    while (control_await(want_realm(store, path, id)))
         continue;
+    turns_end_realm_wait(store);
 }
 
 int control_leave(cbt_store *store, int rc)

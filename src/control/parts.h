@@ -9,11 +9,13 @@ struct control_store {
 
     pthread_mutex_t lock; /* the control lock; see turns.h */
     pthread_cond_t turn_ended;
-    unsigned waiting; /* for a turn */
-    unsigned woken;   /* and have not run since */
-    bool passed_over; /* background work has left something for when a turn ends */
-    uint32_t cuts;    /* creations that have begun and not ended */
-    uint64_t scans;   /* of `creations` */
+    unsigned waiting;     /* for a turn */
+    unsigned woken;       /* and have not run since */
+    bool passed_over;     /* background work has left something for when a turn ends */
+    uint32_t cuts;        /* creations that have begun and not ended */
+    uint64_t scans;       /* of `creations` */
+    uint64_t realm_waits; /* that have ended, and one more */
+    atomic_bool knocked;  /* background work has found the lock taken */
 
     pthread_mutex_t queue_lock; /* a leaf, for the list's links; only `lock` may take a job out */
     struct creation *creations; /* the asynchronous ones, in order */
@@ -25,6 +27,7 @@ struct control_volume {
     bool taken;
     struct creation *creation; /* that has its turn, if any */
     uint64_t wanted_in_scan;   /* by a creation that could not begin */
+    uint64_t wanted_in_wait;   /* by a call that waits for all of a realm */
 };
 
 static inline struct control_store *control_store(const cbt_store *store)

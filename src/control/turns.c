@@ -4,6 +4,7 @@ void turns_init(cbt_store *store)
 {
     pthread_mutex_init(&control_store(store)->lock, NULL);
     pthread_mutex_init(&control_store(store)->queue_lock, NULL);
+    control_store(store)->scans = control_store(store)->realm_waits = 1;
     cond_init(&control_store(store)->turn_ended);
 }
 
@@ -14,12 +15,18 @@ void turns_lock(cbt_store *store)
 
 bool turns_try_lock(cbt_store *store)
 {
-    return !pthread_mutex_trylock(&control_store(store)->lock);
+    control_store(store)->knocked = true;
+    if (pthread_mutex_trylock(&control_store(store)->lock))
+        return false;
+    control_store(store)->knocked = false;
+    return true;
 }
 
 void turns_unlock(cbt_store *store)
 {
     pthread_mutex_unlock(&control_store(store)->lock);
+    if (atomic_exchange(&control_store(store)->knocked, false))
+        events_want_work(store->events);
 }
 
 void turn_take(cbt_volume *volume, struct creation *creation)
@@ -60,6 +67,12 @@ int turn_resume(cbt_volume *volume, int rc)
     return rc;
 }
 
+void turns_end_realm_wait(cbt_store *store)
+{
+    control_store(store)->realm_waits++;
+    call_back(store);
+}
+
 void turns_wait(cbt_store *store)
 {
     struct control_store *turns = control_store(store);
@@ -73,7 +86,9 @@ void turns_wait(cbt_store *store)
 bool turn_is_free(cbt_volume *volume, bool to_take)
 {
     struct control_store *turns = control_store(volume->store);
-    bool free = !control(volume)->taken && !(to_take && turns->woken);
+    bool wanted = turns->woken || control(volume)->wanted_in_scan == turns->scans ||
+                  control(volume)->wanted_in_wait == turns->realm_waits;
+    bool free = !control(volume)->taken && !(to_take && wanted);
     turns->passed_over |= !free;
     return free;
 }

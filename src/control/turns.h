@@ -1,7 +1,7 @@
 /*
  * The control lock is never held while waiting for a device or for open writes. A call that must
  * wait so takes its volumes' turns, and lets go of the lock meanwhile. No other control call or
- * background work touches a volume whose turn is taken. All calls but the first two need the lock.
+ * background work touches a volume whose turn is taken. The calls need the lock, or take it.
  */
 #ifndef CBT_CONTROL_TURNS_H
 #define CBT_CONTROL_TURNS_H
@@ -10,8 +10,10 @@
 
 void turns_init(cbt_store *store);
 void turns_lock(cbt_store *store);
-bool turns_try_lock(cbt_store *store);
 void turns_unlock(cbt_store *store);
+
+/* For background work, which is called again once the lock is free if the answer is no. */
+bool turns_try_lock(cbt_store *store);
 
 /* `creation` may be NULL. */
 void turn_take(cbt_volume *volume, struct creation *creation);
@@ -21,12 +23,15 @@ void turn_end(cbt_volume *volume);
 void turn_pause(cbt_volume *volume);
 int turn_resume(cbt_volume *volume, int rc);
 
+/* Lets background work have the volumes that a call on a realm has wanted. */
+void turns_end_realm_wait(cbt_store *store);
+
 /* Until some turn has ended. Any volume that is not open may be gone by then. */
 void turns_wait(cbt_store *store);
 
 /*
  * For background work, which is called again if the answer is no. It does not take a turn ahead of
- * the calls that have waited for one.
+ * the calls and creations that wait for one.
  */
 bool turn_is_free(cbt_volume *volume, bool to_take);
 

@@ -183,7 +183,7 @@ static unsigned level_for(struct run chunks)
 bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
 {
     struct run chunks = chunks_of(cow, blocks);
-    pthread_mutex_lock(&cow->lock);
+    mutex_lock_soon(&cow->lock);
     bool preserved = !find_claim(cow, &blocks, 1);
     for (uint64_t seen = 0; preserved && chunks.start < chunks.end; seen++) {
         struct copy copy;
@@ -194,7 +194,7 @@ bool cow_is_preserved(struct cow *cow, uint64_t commit_id, struct run blocks)
         chunks.start = copy_chunks(&copy).end;
         if (seen % NOWAIT_CHUNKS == NOWAIT_CHUNKS - 1) { /* lets other writers in */
             pthread_mutex_unlock(&cow->lock);
-            pthread_mutex_lock(&cow->lock);
+            mutex_lock_soon(&cow->lock);
             preserved &= !find_claim(cow, &blocks, 1);
         }
     }

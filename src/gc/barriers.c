@@ -315,7 +315,7 @@ int barriers_release_blocks(struct barriers *set, uint64_t commit_id,
 enum need barriers_need(struct barriers *set, uint64_t born, uint64_t died, struct run blocks)
 {
     enum need need = NEED_NONE;
-    pthread_mutex_lock(&set->lock);
+    mutex_lock_soon(&set->lock);
     for (size_t i = rank(set, died);
          need != NEED_DURABLE && i-- && at(set, i)->commit_id >= born;) {
         const struct barrier *barrier = at(set, i);

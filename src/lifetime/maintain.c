@@ -10,29 +10,32 @@
 #define PAUSE_NS 100000
 
 /* Bounded, as others may go on parking writes. */
-static void prepare_parked(cbt_store *store, bool spare)
+static void prepare_parked(cbt_store *store)
 {
-    for (unsigned batches = 0; batches < PARKED_MAX && parking_work(store, spare); batches++)
-        continue;
+    bool found = true;
+    for (unsigned batches = 0; found && batches < PARKED_MAX; batches++) {
+        found = parking_work(store, crew_begin_work(store));
+        crew_end_work(store);
+    }
 }
 
+/* What waits for no device comes first, and the rest is offered to others before this can stall. */
 static int work_for_host(cbt_store *store, uint64_t *due)
 {
-    bool device_work;
-    prepare_parked(store, crew_begin_work(store));
-    /* If another thread has control, this one is better used for the next parked write. */
-    int rc = 0;
-    if (turns_try_lock(store)) {
-        struct saved_error failure;
-        error_save(&failure, chores_step(store, due, &device_work));
-        if (device_work) {
-            error_note(&failure, chores_device_step(store));
-            *due = failure.code ? *due : 0;
-        }
-        rc = control_leave(store, error_restore(&failure));
+    struct saved_error failure = {0};
+    bool device_work = false;
+    if (turns_try_lock(store))
+        error_save(&failure, control_leave(store, chores_step(store, due, &device_work)));
+    if (device_work)
+        events_want_work(store->events);
+    prepare_parked(store);
+    if (device_work && turns_try_lock(store)) {
+        crew_begin_work(store);
+        error_note(&failure, control_leave(store, chores_device_step(store)));
+        crew_end_work(store);
+        *due = failure.code ? *due : 0;
     }
-    crew_end_work(store);
-    return rc;
+    return error_restore(&failure);
 }
 
 static int finish_everything(cbt_store *store, uint64_t *due)
@@ -47,7 +50,8 @@ static int finish_everything(cbt_store *store, uint64_t *due)
     struct saved_error failure;
     error_save(&failure, control_leave(store, rc));
     /* Afterwards, or settling would undo it and the write be refused for ever. */
-    prepare_parked(store, true);
+    for (unsigned batches = 0; batches < PARKED_MAX && parking_work(store, true); batches++)
+        continue;
     return error_restore(&failure);
 }
 
@@ -60,7 +64,7 @@ int cbt_store_maintain(cbt_store *store, uint32_t flags, uint32_t *wait_ms)
     if (flags & CBT_MAINTAIN_ALL) {
         rc = finish_everything(store, &due);
     } else if (whole_store(store)->threaded) {
-        prepare_parked(store, false);
+        prepare_parked(store);
         due = deadline_after(whole_store(store)->settle_ns / NS_PER_MS);
     } else {
         rc = work_for_host(store, &due);

@@ -150,7 +150,7 @@ void gate_await_open(struct gate *gate, uint64_t deadline)
 
 bool gate_request_event(struct gate *gate)
 {
-    pthread_mutex_lock(&gate->lock);
+    mutex_lock_soon(&gate->lock);
     bool closed = atomic_load(&gate->closed);
     gate->refused |= closed;
     pthread_mutex_unlock(&gate->lock);

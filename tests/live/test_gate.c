@@ -127,6 +127,34 @@ static void asynchronous_creates_finish_in_order_with_one_event_each(void **stat
     assert_string_equal(checkpoint_ids(f->volume), "a b c d");
 }
 
+static void finishing_all_work_goes_past_a_create_that_ends_at_once(void **state)
+{
+    struct fixture *f = *state;
+    create(f->volume, "a");
+    assert_ok(cbt_checkpoint_create(f->volume, "a", ASYNC(.tag = 1)));
+    assert_ok(cbt_checkpoint_create(f->volume, "b", ASYNC(.tag = 2)));
+    maintain(f);
+    assert_string_equal(checkpoint_ids(f->volume), "a b");
+}
+
+static void a_program_of_release_1_0_keeps_one_order_in_the_store(void **state)
+{
+    struct fixture *f = *state;
+    const cbt_checkpoint_options old = {offsetof(cbt_checkpoint_options, reserved),
+                                        .flags = CBT_CHECKPOINT_ASYNC, .drain_timeout_ms = 60000};
+    cbt_volume *other = fixture_add_memory(f, FIXTURE_SIZE, 0);
+    cbt_ticket ticket;
+    assert_ok(cbt_write_begin(f->volume, 1, 0, 0, &ticket));
+    assert_ok(cbt_checkpoint_create(f->volume, "a", &old));
+    assert_ok(cbt_checkpoint_create(other, "a", &old));
+    for (int i = 0; i < 5; i++)
+        assert_ok(cbt_store_maintain(f->store, 0, NULL));
+    require(!exists(other, "a"));
+    assert_ok(cbt_write_end(f->volume, &ticket));
+    assert_string_equal(await_event(f, CBT_EVENT_CREATED).volume, "vda");
+    assert_string_equal(await_event(f, CBT_EVENT_CREATED).volume, "vdb");
+}
+
 static void nowait_leaves_commits_and_copies_to_background_work(void **state)
 {
     struct fixture *f = *state;
@@ -191,6 +219,8 @@ int main(int argc, char **argv)
         volume_test(a_cut_that_cannot_drain_fails_and_opens_the_gate),
         volume_test(one_thread_can_create_with_its_own_writes_open),
         volume_test(asynchronous_creates_finish_in_order_with_one_event_each),
+        volume_test(finishing_all_work_goes_past_a_create_that_ends_at_once),
+        volume_test(a_program_of_release_1_0_keeps_one_order_in_the_store),
         volume_test(nowait_leaves_commits_and_copies_to_background_work),
         store_test(writers_do_not_wait_for_a_checkpoints_flush),
         volume_test(a_ticket_can_be_moved_and_ended_on_another_thread),
