@@ -97,7 +97,7 @@ test_drains_and_stops_under_load_never_hang() {
         wait "$load" "$backups" 2>/dev/null || true
         same none "$(query .recovery status s)"
     done
-    ! grep cbt: daemon.log | grep -v "being opened or closed" || fail "the filter complained"
+    ! grep cbt: daemon.log | grep -v "refused a client" || fail "the filter complained"
     serve_two
     for volume in v w; do
         checkpoint_is "$volume" first "$volume-base.img"
