@@ -70,6 +70,10 @@ static inline uint64_t scattered_offset(uint64_t index, uint64_t blocks)
     return (index * 0x9e3779b1 & (blocks - 1)) * BLOCK;
 }
 
+/* A field of /proc/self/status, such as "VmRSS:". */
+double status_mib(const char *field);
+void reset_peak(void);
+
 /* The tracker that hosts write themselves: a mutex around a Roaring bitmap. */
 struct baseline;
 struct baseline *baseline_new(void);
@@ -91,5 +95,7 @@ void bench_limited(void);
 void bench_stream(void);
 void bench_uring(void);
 void bench_parked(void);
+
+void bench_overwrites(void);
 
 #endif

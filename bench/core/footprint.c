@@ -10,7 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-static double status_mib(const char *field)
+double status_mib(const char *field)
 {
     char line[128];
     double kib = -1;
@@ -35,7 +35,7 @@ static double trimmed_ram_mib(void)
     return ram_mib();
 }
 
-static void reset_peak(void)
+void reset_peak(void)
 {
     int fd = open("/proc/self/clear_refs", O_WRONLY | O_CLOEXEC);
     REQUIRE(fd >= 0 && write(fd, "5", 1) == 1 && !close(fd));

@@ -7,10 +7,13 @@ static const struct {
     const char *name;
     void (*run)(void);
 } parts[] = {
-    {"write", bench_write_path}, {"pause", bench_pause},     {"listing", bench_listing},
-    {"send", bench_send},        {"memory", bench_memory},   {"loop", bench_loop},
-    {"growth", bench_growth},    {"durable", bench_durable}, {"limited", bench_limited},
-    {"stream", bench_stream},    {"uring", bench_uring},     {"parked", bench_parked},
+    {"write", bench_write_path},      {"pause", bench_pause},
+    {"listing", bench_listing},       {"send", bench_send},
+    {"memory", bench_memory},         {"loop", bench_loop},
+    {"growth", bench_growth},         {"durable", bench_durable},
+    {"limited", bench_limited},       {"stream", bench_stream},
+    {"uring", bench_uring},           {"parked", bench_parked},
+    {"overwrites", bench_overwrites},
 };
 
 int main(int argc, char **argv)

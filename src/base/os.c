@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -141,4 +142,22 @@ void *buffer_alloc(size_t size)
 {
     void *buffer;
     return posix_memalign(&buffer, 4096, size) ? NULL : buffer;
+}
+
+#define SCRATCH_MAPPED_FROM ((size_t)128 << 10)
+
+void *scratch_alloc(size_t size)
+{
+    if (size < SCRATCH_MAPPED_FROM)
+        return calloc(1, size);
+    void *scratch = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return scratch == MAP_FAILED ? NULL : scratch;
+}
+
+void scratch_free(void *scratch, size_t size)
+{
+    if (size < SCRATCH_MAPPED_FROM)
+        free(scratch);
+    else if (scratch)
+        munmap(scratch, size);
 }

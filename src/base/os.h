@@ -77,4 +77,11 @@ int sync_all(int fd);
 /* Page-aligned, for any device's direct I/O. Release it with free(). */
 void *buffer_alloc(size_t size);
 
+/*
+ * Zeroed memory that is resident only where it is touched, and goes back to the system when it is
+ * freed. malloc() would keep a large block for each thread that had ever used one.
+ */
+void *scratch_alloc(size_t size);
+void scratch_free(void *scratch, size_t size);
+
 #endif

@@ -4,8 +4,8 @@
 
 #include <stdlib.h>
 
-/* 1 MiB: exact for 32 GiB in chunks of 4 KiB, and beyond that stretches share bits. */
-#define FILTER_BITS (UINT64_C(1) << 23)
+/* 2 MiB at most: exact for 64 GiB in chunks of 4 KiB, and beyond that stretches share bits. */
+#define FILTER_BITS (UINT64_C(1) << 24)
 #define FILTER_LEVEL_STEP (FILTER_BITS - FILTER_BITS / 11)
 #define FILTERS_MAX 16U
 
@@ -91,12 +91,14 @@ bool cow_filter(struct cow *cow, const struct copy *copies, size_t count)
 {
     uint64_t *filter = cow->filter;
     if (!filter && count >= segment_capacity() / 2 && cow->env->filters < FILTERS_MAX) {
-        filter = calloc(FILTER_BITS / 64, sizeof *filter);
+        filter = scratch_alloc(FILTER_BITS / 8);
         cow->env->filters += filter != NULL;
+        pthread_mutex_lock(&cow->lock);
+        cow->filter = filter;
+        pthread_mutex_unlock(&cow->lock);
     }
     for (size_t i = 0; filter && i < count;) {
         pthread_mutex_lock(&cow->lock);
-        cow->filter = filter;
         for (size_t end = MIN(count, i + 1024); i < end; i++) {
             uint64_t bit = filter_bit(copies[i].index, copies[i].level);
             filter[bit / 64] |= BIT(bit % 64);
@@ -116,7 +118,7 @@ void cow_set_shelf(struct cow *cow, struct shelf *shelf)
     cow->filter = shelf ? cow->filter : NULL;
     pthread_mutex_unlock(&cow->lock);
     cow->env->filters -= unused != NULL;
-    free(unused);
+    scratch_free(unused, FILTER_BITS / 8);
     shelf_release(old);
 }
 

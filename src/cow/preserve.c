@@ -284,7 +284,7 @@ static int preserve_zeros(struct preserver *job, struct run chunks)
 {
     while (chunks.start < chunks.end) {
         struct copy copy;
-        enum need need;
+        enum need need = NEED_NONE;
         TRY(plan(job, (struct run){chunks.start, chunks.start + 1}, level_for(chunks), &copy,
                  &need));
         chunks.start = copy_chunks(&copy).end;
@@ -361,7 +361,7 @@ static int preserve_needed(struct preserver *job, struct copy *copies, size_t co
 static int preserve_batch(struct preserver *job, struct run *chunks)
 {
     struct copy copies[BATCH_CHUNKS];
-    enum need needs[BATCH_CHUNKS];
+    enum need needs[BATCH_CHUNKS] = {NEED_NONE};
     size_t limit = MAX(1, BATCH_BYTES >> job->cow->chunk_shift);
     size_t count = (size_t)MIN(BATCH_CHUNKS, chunks->end - chunks->start);
     TRY(plan(job, (struct run){chunks->start, chunks->start + count}, 0, copies, needs));

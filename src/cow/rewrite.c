@@ -1,6 +1,7 @@
 #include "cow/rewrite.h"
 
 #include "base/error.h"
+#include "base/os.h"
 #include "cow/slot_map.h"
 
 #include <stdlib.h>
@@ -220,9 +221,9 @@ static int run(struct rewrite *job, size_t count)
 {
     struct cow *cow = job->cow;
     pthread_mutex_lock(&cow->env->rewriting);
-    job->copies = malloc(count * sizeof *job->copies);
+    job->copies = scratch_alloc(count * sizeof *job->copies);
     int rc = job->copies ? gather_and_replace(job) : fail_memory();
-    free(job->copies);
+    scratch_free(job->copies, count * sizeof *job->copies);
     shelf_release(job->shelf);
     for (size_t i = 0; i < job->outputs.count; i++)
         segment_release(pointer_at(&job->outputs, i));

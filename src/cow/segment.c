@@ -1,6 +1,7 @@
 #include "cow/segment.h"
 
 #include "base/error.h"
+#include "base/os.h"
 
 #include <stdlib.h>
 
@@ -9,6 +10,19 @@
 #define LEAVES_MAX ((size_t)SEGMENT_SLOT_SIZE / PAGE - 1)
 #define FENCE_SIZE 12U /* in the head, for each leaf: its first key and its checksum */
 #define RECORD_SIZE 74
+
+#define GUIDE_BITS (1U << 18) /* about ten for each copy */
+#define GUIDE_HASHES 3U
+#define GUIDE_KEYS_MAX 32U /* for more, reading is as quick */
+#define GUIDE_ROUND 128U   /* probes that earn one */
+#define GUIDES_MAX 96U
+#define GUIDES_FOR_BUSIEST 32U
+
+/* The head, and a Bloom filter of the keys. */
+struct guide {
+    uint8_t head[PAGE];
+    uint64_t bits[GUIDE_BITS / 64];
+};
 
 size_t segment_capacity(void)
 {
@@ -60,7 +74,7 @@ int segment_write(struct segment_file *file, const struct copy *copies, size_t c
     struct segment *made = segment_new(file, copies->chunk_shift);
     if (!made)
         return fail_memory();
-    uint8_t *pages = calloc(1, size);
+    uint8_t *pages = scratch_alloc(size);
     int rc = pages ? segment_file_take(file, &made->slot) : fail_memory();
     if (!rc) {
         made->retired = true;
@@ -68,7 +82,7 @@ int segment_write(struct segment_file *file, const struct copy *copies, size_t c
         encode(made, copies, pages);
         rc = segment_file_write(file, made->slot, pages, size);
     }
-    free(pages);
+    scratch_free(pages, size);
     if (rc)
         segment_release(made);
     else
@@ -82,6 +96,8 @@ void segment_release(struct segment *segment)
         return;
     if (segment->retired)
         segment_file_give(segment->file, segment->slot);
+    segment->file->guides -= segment->guide != NULL;
+    free(segment->guide);
     free(segment);
 }
 
@@ -123,7 +139,8 @@ static bool decode(struct decoder *in, struct segment *segment)
     segment->bytes = get_u64(in);
     segment->census = get_u64(in);
     return ordered && segment->count && leaves_for(segment->count) <= LEAVES_MAX &&
-           segment->levels < BIT(COPY_LEVELS) && segment->keys.high < CBT_BLOCKS_MAX << 4;
+           segment->levels < BIT(COPY_LEVELS) &&
+           segment->keys.high < CBT_BLOCKS_MAX << KEY_LEVEL_BITS;
 }
 
 struct segment *segment_load(struct txn *txn, struct record *record, struct segment_file *file,
@@ -204,16 +221,76 @@ static int scan_leaf(const struct segment *segment, const uint8_t *head, size_t 
     return 0;
 }
 
+static int read_head(const struct segment *segment, uint8_t head[PAGE])
+{
+    return read_checked(segment, head, leaves_for(segment->count) * FENCE_SIZE, 0, segment->crc);
+}
+
 int segment_scan(const struct segment *segment, struct bounds keys, copy_fn visit, void *user)
 {
-    uint8_t head[PAGE];
+    uint8_t page[PAGE];
+    const struct guide *guide = segment->guide;
+    const uint8_t *head = guide ? guide->head : page;
     size_t leaves = leaves_for(segment->count);
-    if (keys.high < segment->keys.low || keys.low > segment->keys.high)
-        return 0;
-    TRY(read_checked(segment, head, leaves * FENCE_SIZE, 0, segment->crc));
+    if (!guide)
+        TRY(read_head(segment, page));
     /* The leaf before the first that starts with a key may end with it. */
     size_t after = rank(head, leaves, fence_key, keys.low);
     for (size_t i = after - (after != 0); i < leaves && fence_key(head, i) <= keys.high; i++)
         TRY(scan_leaf(segment, head, i, keys, visit, user));
     return 0;
+}
+
+static uint64_t guide_bit(uint64_t key, unsigned hash)
+{
+    uint64_t mixed = key * UINT64_C(0x9e3779b97f4a7c15);
+    mixed = (mixed ^ mixed >> 32) * UINT64_C(0xd6e8feb86659fd93);
+    return (mixed >> (46 - 18 * hash)) % GUIDE_BITS;
+}
+
+static void learn_copy(void *user, const struct copy *copy)
+{
+    for (unsigned hash = 0; hash < GUIDE_HASHES; hash++) {
+        uint64_t bit = guide_bit(segment_key_of(copy), hash);
+        ((struct guide *)user)->bits[bit / 64] |= BIT(bit % 64);
+    }
+}
+
+/* The last guides are for the segments that most look-ups meet, which are soon merged away. */
+static void consider_guide(struct segment *segment)
+{
+    struct segment_file *file = segment->file;
+    uint64_t now = ++file->probes;
+    if (++segment->probes % GUIDE_ROUND)
+        return;
+    bool busy = now < atomic_exchange(&segment->probes_due, now + (uint64_t)GUIDE_ROUND * 32);
+    struct guide *none = NULL;
+    struct guide *guide = file->guides++ < GUIDES_MAX - (busy ? 0 : GUIDES_FOR_BUSIEST)
+                              ? calloc(1, sizeof *guide)
+                              : NULL;
+    if (!guide || read_head(segment, guide->head) ||
+        segment_scan(segment, (struct bounds){0, UINT64_MAX}, learn_copy, guide) ||
+        !atomic_compare_exchange_strong(&segment->guide, &none, guide)) {
+        free(guide);
+        file->guides--;
+    }
+}
+
+bool segment_may_have(struct segment *segment, struct bounds keys, uint64_t step)
+{
+    if (keys.high < segment->keys.low || keys.low > segment->keys.high)
+        return false;
+    if ((keys.high - keys.low) / step >= GUIDE_KEYS_MAX)
+        return true;
+    if (!segment->guide)
+        consider_guide(segment);
+    const struct guide *guide = segment->guide;
+    for (uint64_t key = keys.low; guide && key <= keys.high; key += step) {
+        unsigned hash = 0;
+        while (hash < GUIDE_HASHES && bits_test(guide->bits, guide_bit(key, hash)))
+            hash++;
+        if (hash == GUIDE_HASHES)
+            return true;
+    }
+    return !guide;
 }

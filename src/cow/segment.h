@@ -10,6 +10,7 @@
 #include "cow/segment_file.h"
 
 #define CENSUS_UNKNOWN UINT64_MAX
+#define KEY_LEVEL_BITS 4U
 
 /* The least and the most, both included. */
 struct bounds {
@@ -30,6 +31,9 @@ struct segment {
 
     struct segment_file *file;
     atomic_uint references;
+    _Atomic(struct guide *) guide;
+    _Atomic uint64_t probes;     /* without a guide */
+    _Atomic uint64_t probes_due; /* the file's, by which it must have had another round of them */
     unsigned chunk_shift;
     bool filtered; /* its copies are in the volume's filter */
     bool damaged;  /* so it is left alone until all of the volume's go; as `census`, the upkeep's */
@@ -43,12 +47,12 @@ size_t segment_capacity(void);
 static inline uint64_t segment_key(uint64_t chunk, unsigned level)
 {
     unsigned shift = level * COPY_LEVEL_SHIFT;
-    return chunk >> shift << shift << 4 | level;
+    return chunk >> shift << shift << KEY_LEVEL_BITS | level;
 }
 
 static inline uint64_t segment_key_of(const struct copy *copy)
 {
-    return copy->index << copy->level * COPY_LEVEL_SHIFT << 4 | copy->level;
+    return copy->index << copy->level * COPY_LEVEL_SHIFT << KEY_LEVEL_BITS | copy->level;
 }
 
 /* Writes sorted copies, and does not sync. It starts out retired, with one reference. */
@@ -64,6 +68,12 @@ struct segment *segment_load(struct txn *txn, struct record *record, struct segm
                              unsigned chunk_shift);
 
 typedef void (*copy_fn)(void *user, const struct copy *copy);
+
+/*
+ * False if it certainly has none of the keys from `keys.low` on, `step` apart. It learns that by
+ * heart once it is asked often, within a fixed allowance of memory for the store.
+ */
+bool segment_may_have(struct segment *segment, struct bounds keys, uint64_t step);
 
 /* Visits the copies with those keys, in order, and never more than `count`. It allocates nothing.
  */

@@ -18,6 +18,8 @@ struct segment_file {
     struct array taken;   /* a byte for each slot */
     atomic_int fd;
     int directory;
+    atomic_uint guides; /* these two are for segment.c */
+    _Atomic uint64_t probes;
     bool name_is_durable; /* belongs to the writer */
 };
 

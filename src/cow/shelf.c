@@ -119,12 +119,13 @@ static void pass_on(void *user, const struct copy *copy)
         search->visit(search->user, copy);
 }
 
-static bool may_have(const struct segment *segment, const struct search *search)
+static bool may_have(struct segment *segment, const struct search *search, struct bounds keys)
 {
     const struct shelf_query *query = search->query;
     return segment->died.high > query->after &&
            segment->levels & (segment->filtered ? query->likely : query->levels) &
-               BIT(search->level);
+               BIT(search->level) &&
+           segment_may_have(segment, keys, BIT(search->level * COPY_LEVEL_SHIFT + KEY_LEVEL_BITS));
 }
 
 static int scan_level(const struct shelf *shelf, struct search *search)
@@ -136,7 +137,7 @@ static int scan_level(const struct shelf *shelf, struct search *search)
         unsigned span = shelf_span(shelf_at(shelf, first)->keys);
         size_t end = rank(shelf, range_at(span, keys.high) + 1);
         for (size_t i = rank(shelf, range_at(span, keys.low)); i < end; i++)
-            if (may_have(shelf_at(shelf, i), search))
+            if (may_have(shelf_at(shelf, i), search, keys))
                 TRY(segment_scan(shelf_at(shelf, i), keys, pass_on, search));
         first = rank(shelf, range_at(span + 1, 0));
     }

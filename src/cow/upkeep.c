@@ -167,8 +167,8 @@ static int clear_shelf_if_unneeded(struct cow *cow)
 /* They take turns, so that steady changes to the barriers starve none. */
 static int collect_on_shelf(struct cow *cow)
 {
-    for (size_t left = shelf_count(cow->shelf); left; left--) {
-        size_t index = cow->next_segment++ % shelf_count(cow->shelf);
+    for (size_t i = 0, count = shelf_count(cow->shelf); i < count; i++) {
+        size_t index = cow->next_segment++ % count;
         if (rewrite_is_due(cow, shelf_at(cow->shelf, index)))
             return rewrite_segments(cow, index, 1);
     }
