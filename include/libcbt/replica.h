@@ -2,6 +2,7 @@
 #ifndef LIBCBT_REPLICA_H
 #define LIBCBT_REPLICA_H
 
+#include <libcbt/checkpoint.h>
 #include <libcbt/stream.h>
 #include <libcbt/transport.h>
 #include <libcbt/volume.h>
@@ -42,6 +43,13 @@ typedef struct cbt_serve_options {
      * A job runs once at a time, so an earlier session of the same job and source is a dead one.
      */
     int (*claiming)(void *user, cbt_volume *volume, const char *job);
+    /*
+     * Setting both lets clients read: list, fetch and restore. They learn the names of the store's
+     * volumes, and read every checkpoint of those that the callback gives. `close` takes them back.
+     * Nothing is written to them, and they may be in use.
+     */
+    cbt_store *store;
+    int (*open_to_read)(void *user, const char *name, cbt_volume **volume);
 } cbt_serve_options;
 
 /*
@@ -165,6 +173,51 @@ typedef struct cbt_compare_result {
  */
 CBT_API int cbt_replica_verify(cbt_volume *volume, const char *id, cbt_transport *transport,
                                const cbt_compare_options *options, cbt_compare_result *result);
+
+/*
+ * Reading from a receiver. These calls also return CBT_E_PERMISSION if it does not allow that, and
+ * CBT_E_UNSUPPORTED if it is of release 1.0. A local transport can list, but not fetch or restore.
+ */
+
+typedef int (*cbt_replica_fn)(void *user, const char *volume, const cbt_checkpoint_info *info);
+
+/*
+ * Visits the checkpoints that have all their data, oldest first, of one volume or with NULL of
+ * each. Errors: CBT_E_NOT_FOUND.
+ */
+CBT_API int cbt_replica_list(cbt_transport *transport, const char *volume, cbt_replica_fn visit,
+                             void *user);
+
+typedef struct cbt_restore_options {
+    uint32_t struct_size;
+    uint32_t flags;      /* CBT_COMPRESS, CBT_FORCE */
+    const char *replica; /* restoring one volume: its name on the receiver; default the same */
+    /* Called when a volume has been restored. */
+    void (*restored)(void *user, const char *volume, const cbt_stream_result *result);
+    cbt_progress_fn progress;
+    void *user;
+} cbt_restore_options;
+
+/*
+ * Makes a device that serves no volume equal to a checkpoint; if `guid` is not NULL, only if that
+ * has this GUID. Holes stay holes. After a failure the device may hold anything.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_MISMATCH, CBT_E_NO_DATA, CBT_E_UNSUPPORTED (the size differs, and
+ * the device cannot resize), and the device's own. Waits: for the whole copy. Durable.
+ */
+CBT_API int cbt_replica_fetch(cbt_transport *transport, const char *volume, const char *id,
+                              const cbt_guid *guid, cbt_device *device,
+                              const cbt_restore_options *options);
+
+/*
+ * Makes each volume's disk equal to its replica's checkpoint `id`, as a forced cbt_receive() would,
+ * but sends only what differs. A NULL or empty `id` is the newest that all the replicas have.
+ * Nothing is written unless they all have it; from then on each volume is unfinished until it is
+ * restored. After a failure, call it again. The checkpoint stays here without data, as a base.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_DIVERGED (without CBT_FORCE, a volume that is neither blank nor
+ * its replica's source), and those of cbt_receive(). Waits: for the whole copy. Durable.
+ */
+CBT_API int cbt_replica_restore(cbt_volume *const *volumes, uint32_t count, const char *id,
+                                cbt_transport *transport, const cbt_restore_options *options);
 
 CBT_END_DECLS
 

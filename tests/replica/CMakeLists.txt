@@ -17,6 +17,7 @@ cbt_add_test(replica_races SOURCES test_races.c LINK cbt_replica_support)
 target_link_options(replica_races PRIVATE LINKER:--wrap=transfer_set_state,--wrap=transfer_create)
 cbt_add_test(replica_crash SOURCES test_crash.c LINK cbt_replica_support cbt_sim)
 cbt_add_test(replica_threads SOURCES jobs/test_threads.c LINK cbt_replica_support LABELS threads)
+cbt_add_test(replica_reading SOURCES jobs/test_reading.c LINK cbt_replica_support LABELS threads)
 # A sanitizer's own memory would be measured too.
 cbt_add_test(replica_memory SOURCES test_memory.c LINK cbt_replica_support LABELS tools)
 cbt_add_test(replica_ceph SOURCES streams/test_ceph.c LINK cbt_replica_support)

@@ -8,7 +8,7 @@
 
 #include <stdlib.h>
 
-enum { RECEIVE, IMPORT, SERVE, STEP, TOKEN, TARGETS };
+enum { RECEIVE, IMPORT, SERVE, STEP, TOKEN, LIST, FETCH, RESTORE, TARGETS };
 #define KEEP_CHECKSUMS 0x80
 
 /* Its blocks are large, so that absurd sizes stay cheap. */
@@ -60,6 +60,40 @@ static void seed_resync(void)
     pair_free(p);
 }
 
+static int ignore_checkpoint(void *user, const char *volume, const cbt_checkpoint_info *info)
+{
+    (void)user;
+    require(volume && *info->id);
+    return 0;
+}
+
+static int read_from_receiver(int target, cbt_transport *transport, cbt_volume *volume)
+{
+    cbt_restore_options options = {
+        .struct_size = sizeof options, .flags = CBT_FORCE, .replica = "vda"};
+    cbt_device *device = memory_device_new(0);
+    int rc = target == LIST    ? cbt_replica_list(transport, NULL, ignore_checkpoint, NULL)
+             : target == FETCH ? cbt_replica_fetch(transport, "vda", "two", NULL, device, NULL)
+                               : cbt_replica_restore(&volume, 1, NULL, transport, &options);
+    cbt_device_close(device);
+    cbt_transport_close(transport);
+    return rc;
+}
+
+static void seed_reading(void)
+{
+    struct pair *p = history_pair();
+    for (int target = LIST; target <= RESTORE; target++) {
+        struct wire requests = {0}, replies = {0};
+        struct breaker tap = {.copy = &requests, .heard = &replies};
+        cbt_transport *transport = wire_connect(host_serve_options(&p->source), 1 << 16);
+        assert_ok(read_from_receiver(target, breaker_open(&tap, transport), p->replica.volume));
+        seed((uint8_t)target, replies);
+        seed(SERVE, requests);
+    }
+    pair_free(p);
+}
+
 void fuzz_prepare(void)
 {
     pair = history_pair();
@@ -83,6 +117,7 @@ void fuzz_prepare(void)
     seed(STEP, replies);
     seed(TOKEN, token);
     seed_resync();
+    seed_reading();
 }
 
 static int release(void *user, const cbt_hold_info *hold)
@@ -109,6 +144,8 @@ static void feed_receiver(int target, struct wire input)
         disk_free(&before);
     } else if (target == IMPORT) {
         require(!wire_import(input, volume) || !*checkpoints_of(volume));
+    } else if (target > TOKEN) {
+        (void)read_from_receiver(target, wire_open(&input), volume);
     } else {
         (void)wire_serve(input, &host, &replies);
     }
@@ -149,7 +186,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     wire_append(&input, data + 1, size - 1);
     if (!(data[0] & KEEP_CHECKSUMS))
         wire_reseal(input);
-    if (target < STEP)
+    if (target < STEP || target > TOKEN)
         feed_receiver(target, input);
     else
         feed_sender(target, &input);

@@ -95,10 +95,20 @@ static int find_volume(void *user, const cbt_volume_info *source, cbt_volume **v
     return CBT_E_NOT_FOUND;
 }
 
+static int find_to_read(void *user, const char *name, cbt_volume **volume)
+{
+    cbt_volume_info source = {0};
+    snprintf(source.name, sizeof source.name, "%s", name);
+    return find_volume(user, &source, volume);
+}
+
 cbt_serve_options host_serve_options(struct host *host)
 {
-    return (cbt_serve_options){
-        .struct_size = sizeof(cbt_serve_options), .open = find_volume, .user = host};
+    return (cbt_serve_options){.struct_size = sizeof(cbt_serve_options),
+                               .open = find_volume,
+                               .user = host,
+                               .store = host->store,
+                               .open_to_read = find_to_read};
 }
 
 cbt_transport *host_connect(struct host *host)

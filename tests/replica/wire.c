@@ -2,8 +2,11 @@
 
 #include "base/codec.h"
 
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
 #include <zlib.h>
 
 #define PREAMBLE 12
@@ -186,6 +189,60 @@ void wire_reseal(struct wire wire)
     }
 }
 
+struct connection {
+    cbt_serve_options options;
+    int ends[2];
+    cbt_transport *near;
+    pthread_t thread;
+};
+
+static void *serve_far_end(void *argument)
+{
+    const struct connection *c = argument;
+    cbt_transport *far = NULL;
+    assert_ok(cbt_transport_open_fds(c->ends[1], c->ends[1], 0, &far));
+    (void)cbt_serve(far, &c->options);
+    cbt_transport_close(far);
+    close(c->ends[1]);
+    return NULL;
+}
+
+static int connection_read(void *self, void *buffer, size_t capacity, size_t *length)
+{
+    return cbt_transport_read(((struct connection *)self)->near, buffer, capacity, length);
+}
+
+static int connection_write(void *self, const void *buffer, size_t length)
+{
+    return cbt_transport_write(((struct connection *)self)->near, buffer, length);
+}
+
+static void connection_close(void *self)
+{
+    struct connection *c = self;
+    cbt_transport_close(c->near);
+    require(!close(c->ends[0]) && !pthread_join(c->thread, NULL));
+    free(c);
+}
+
+cbt_transport *wire_connect(cbt_serve_options options, int buffer_size)
+{
+    cbt_transport_ops ops = {.struct_size = sizeof ops,
+                             .read = connection_read,
+                             .write = connection_write,
+                             .close = connection_close};
+    struct connection *c = test_zalloc(sizeof *c);
+    cbt_transport *transport = NULL;
+    c->options = options;
+    require(!socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, c->ends));
+    for (int i = 0; i < 2; i++)
+        require(!setsockopt(c->ends[i], SOL_SOCKET, SO_SNDBUF, &buffer_size, sizeof buffer_size));
+    require(!pthread_create(&c->thread, NULL, serve_far_end, c));
+    assert_ok(cbt_transport_open_fds(c->ends[0], c->ends[0], 120000, &c->near));
+    assert_ok(cbt_transport_new(&ops, c, &transport));
+    return transport;
+}
+
 /* What happens to the next operation. */
 static enum breakage next_fate(struct breaker *breaker)
 {
@@ -208,6 +265,8 @@ static int breaker_read(void *self, void *buffer, size_t capacity, size_t *lengt
     }
     int rc = cbt_transport_read(breaker->inner, buffer,
                                 fate == BREAK_HALFWAY ? capacity / 2 : capacity, length);
+    if (!rc && breaker->heard)
+        wire_append(breaker->heard, buffer, *length);
     if (!rc && *length && fate == BREAK_FLIP)
         ((uint8_t *)buffer)[*length / 2] ^= 1;
     return rc;

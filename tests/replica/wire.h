@@ -37,6 +37,9 @@ size_t wire_frames(struct wire wire, size_t *offsets, size_t capacity);
 /* Makes every checksum and link right again after an edit, as far as the lengths make sense. */
 void wire_reseal(struct wire wire);
 
+/* A receiver on a thread of its own, at the far end of a socket with buffers of this size. */
+cbt_transport *wire_connect(cbt_serve_options options, int buffer_size);
+
 enum breakage {
     BREAK_NEVER,
     BREAK_BEFORE,  /* the operation does nothing */
@@ -53,7 +56,8 @@ struct breaker {
     uint64_t at_byte;
     void (*before_each)(void *user);
     void *user;
-    struct wire *copy; /* if set, gets all that is written */
+    struct wire *copy;  /* if set, gets all that is written */
+    struct wire *heard; /* and all that is read */
 
     bool hit;
     unsigned operations;

@@ -139,11 +139,11 @@ static int run(struct job *job, int argc, char **argv)
     int status = EXIT_FAILURE;
     int rc = catch_signals();
     job->cancel = cancel_fd;
-    if (!rc && (job->command->flags & RUNS_ALONE))
-        return job_run(job);
     if (!rc && (job->command->flags & HAS_PEER))
         rc = peer_start(job, &peer);
-    if (!rc)
+    if (!rc && (job->command->flags & RUNS_ALONE))
+        status = job_run(job);
+    else if (!rc)
         rc = run_wherever_store_is(job, argc, argv, &status);
     if (rc)
         status = report_failure(job, rc);

@@ -13,15 +13,31 @@
 
 enum { PIPE_SIZE = 1 << 20, LINGER_MS = 3000, LINGER_STEP_MS = 5, CHILDREN_MAX = 1024 };
 
-static int check_into(const char *into, const char *store)
+/* The store on this host that is the peer, or NULL. */
+static const char *local_store(const struct job *job)
+{
+    char images[PATH_MAX];
+    const char *store = job_option(job, "store");
+    if (!store)
+        return job_option(job, job_option(job, "into") ? "into" : "from");
+    /* Only replicas need it opened. */
+    snprintf(images, sizeof images, "%s/" IMAGES_DIRECTORY, store);
+    return access(images, F_OK) ? NULL : store;
+}
+
+static int check_local(const struct job *job, const char *store)
 {
     struct stat a, b;
-    if (stat(into, &a)) {
-        int rc = fail_errno(errno, "--into %s", into);
-        return fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message());
+    bool into = job_option(job, "into");
+    if (stat(store, &a)) {
+        int rc = fail_errno(errno, "--%s %s", into ? "into" : "from", store);
+        return into ? fail(rc, "%s; 'cbtctl init' makes a store", cbt_error_message()) : rc;
     }
-    if (!stat(store, &b) && a.st_dev == b.st_dev && a.st_ino == b.st_ino)
-        return fail(CBT_E_INVALID, "--into names the store that is being replicated");
+    if (!(job->command->flags & NO_STORE) && !stat(job->store_path, &b) && a.st_dev == b.st_dev &&
+        a.st_ino == b.st_ino)
+        return fail(CBT_E_INVALID, "%s",
+                    into ? "--into names the store that is being replicated"
+                         : "--from names the store that is being restored");
     return 0;
 }
 
@@ -30,10 +46,13 @@ static int spawn(const struct job *job, int input, int output, pid_t *peer)
     const char *via = job_option(job, "via");
     const char *shell[] = {"sh", "-c", via, NULL};
     /* Only a job has a reason to add a volume there. */
-    const char *into = job_option(job, "into");
+    const char *into = local_store(job);
     const char *adding[] = {"cbtctl", "serve", "--", into, NULL};
     const char *existing[] = {"cbtctl", "serve", "--existing", "--", into, NULL};
-    const char **serve = job_option(job, "job") ? adding : existing;
+    const char *reading[] = {"cbtctl", "serve", "--readable", "--", into, NULL};
+    const char **serve = job_option(job, "job")    ? adding
+                         : job_option(job, "into") ? existing
+                                                   : reading;
     posix_spawn_file_actions_t actions;
     posix_spawnattr_t attributes;
     sigset_t ignored_here;
@@ -56,8 +75,11 @@ static int spawn(const struct job *job, int input, int output, pid_t *peer)
 
 int peer_start(struct job *job, pid_t *peer)
 {
-    const char *into = job_option(job, "into");
-    TRY(into ? check_into(into, job->store_path) : 0);
+    const char *store = local_store(job);
+    if (!store && !job_option(job, "via"))
+        return 0;
+    if (store)
+        TRY(check_local(job, store));
     int to[2], from[2];
     if (pipe2(to, O_CLOEXEC) || pipe2(from, O_CLOEXEC))
         return fail_errno(errno, "cannot make a pipe");
@@ -157,7 +179,7 @@ const char *peer_finish(struct job *job, pid_t peer, bool failed)
         return status && !failed ? "the work is done, but the receiver's command then failed"
                                  : NULL;
     /* Our own receiver stays for the commands that have joined it, and then ends by itself. */
-    if (!failed && job_option(job, "into"))
+    if (!failed && !job_option(job, "via"))
         return NULL;
     end_with_descendants(peer);
     return failed ? NULL : "the work is done, but the --via command did not exit, and was ended";

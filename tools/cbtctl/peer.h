@@ -9,7 +9,7 @@
 
 #include <sys/types.h>
 
-/* Starts what --via or --into names, and gives the job its two ends. */
+/* Starts what --via, --into or --from names, if anything, and gives the job its two ends. */
 int peer_start(struct job *job, pid_t *peer);
 
 /*

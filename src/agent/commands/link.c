@@ -85,6 +85,16 @@ void link_close(struct link *link)
     close(link->interrupt);
 }
 
+int link_finish_reading(struct link *link, int rc)
+{
+    struct saved_error failure;
+    error_save(&failure, rc);
+    link_close(link);
+    if (rc == CBT_E_PERMISSION && job_option(link->job, "via"))
+        return fail(rc, "%s; that takes 'cbtctl serve --readable'", failure.message);
+    return error_restore(&failure);
+}
+
 /* Tapes and dd pad with zeros, and editors add a line end. No stream starts with either. */
 static bool is_padding(unsigned char byte)
 {

@@ -30,6 +30,9 @@ struct link {
 int link_open(struct job *job, int in, int out, struct link *link);
 void link_close(struct link *link);
 
+/* Closes a link that has read from a receiver, and adds the way on to a refusal. */
+int link_finish_reading(struct link *link, int rc);
+
 /* After a stream: skips padding, and tells whether other input follows. */
 int link_find_more(struct link *link, bool *more);
 

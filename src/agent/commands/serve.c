@@ -88,6 +88,16 @@ static int open_receiver(void *user, const cbt_volume_info *source, cbt_volume *
     return 0;
 }
 
+static int open_to_read(void *user, const char *name, cbt_volume **handle)
+{
+    struct link *link = user;
+    struct volume *volume;
+    TRY(job_acquire(link->job, name, USE_RECORDS, &volume));
+    *handle = volume_handle(volume);
+    link->volume = NULL;
+    return 0;
+}
+
 static int claim_receiver(void *user, cbt_volume *handle, const char *name)
 {
     (void)handle;
@@ -98,7 +108,8 @@ static void close_receiver(void *user, cbt_volume *handle)
 {
     struct link *link = user;
     link_vacate(link);
-    volume_release_handle(link->job->host, handle, USE_REWRITE, link->job->cancel);
+    volume_release_handle(link->job->host, handle, link->volume ? USE_REWRITE : USE_RECORDS,
+                          link->job->cancel);
 }
 
 static int run_serve(struct job *job)
@@ -108,6 +119,8 @@ static int run_serve(struct job *job)
                                  .open = open_receiver,
                                  .close = close_receiver,
                                  .claiming = claim_receiver,
+                                 .store = job_option(job, "readable") ? job->store : NULL,
+                                 .open_to_read = open_to_read,
                                  .user = &link};
     int rc = link_open(job, FD_IN, FD_OUT, &link);
     if (!rc)
@@ -122,8 +135,10 @@ const struct command serve_commands[] = {
      .summary = "Be the receiver of 'replicate', on standard input and output.",
      .details = "The sender can overwrite any volume of the store, so give replicas a store of "
                 "their own. A volume that is missing is added, on a sparse file in STORE/images.",
-     .options = OPTIONS({"existing", NULL, "Refuse a volume that has not been added."},
-                        {"timeout", "SECONDS", "Fail if the sender is silent for this long."}),
+     .options =
+         OPTIONS({"existing", NULL, "Refuse a volume that has not been added."},
+                 {"readable", NULL, "Let the other side browse, fetch and restore every volume."},
+                 {"timeout", "SECONDS", "Fail if the sender is silent for this long."}),
      .flags = RUNS_LONG | FREES_SPACE | READS_INPUT,
      .run = run_serve},
     {0},

@@ -17,6 +17,7 @@ const struct command_group command_groups[] = {
     {"Streams", stream_commands},
     {"Replication", replicate_commands},
     {NULL, serve_commands},
+    {NULL, restore_commands},
     {"Object storage and the transaction log", object_commands},
     {NULL, log_commands},
     {0},

@@ -37,7 +37,7 @@ enum {
     RUNS_LONG = 0x4,    /* on an idle store, other commands may join it */
     FREES_SPACE = 0x8,  /* on an idle store, collection follows */
     MAY_CRASH = 0x10,   /* it reads a store that is suspected of damage, so a child runs it */
-    HAS_PEER = 0x20,    /* it talks to the 'cbtctl serve' that --into or --via names */
+    HAS_PEER = 0x20,    /* it talks to the 'cbtctl serve' that --into, --from or --via names */
     NO_STORE = 0x40,    /* with RUNS_ALONE: it takes no STORE at all */
     READS_INPUT = 0x80  /* standard input is its stream */
 };

@@ -35,6 +35,7 @@ const char *error_advice(const struct command *command, int code)
          "run the interrupted command again; 'cbtctl abandon' undoes a receive or import, and "
          "'cbtctl accept' keeps the disk as it is"},
         {CBT_E_DIVERGED, "verify-replica", "'cbtctl replicate --force --repair' mends both"},
+        {CBT_E_DIVERGED, "restore-replica", "check the names; --force overwrites it for good"},
         {CBT_E_DIVERGED, NULL, "--force rolls the receiver back, which loses what it has written"},
     };
     for (size_t i = 0; i < COUNT_OF(table); i++)

@@ -77,8 +77,10 @@ int client_send_piece(struct client *client, uint32_t type, struct piece *piece,
     return client->unconfirmed_bytes < PING_INTERVAL ? 0 : post_alone(client, FRAME_PING);
 }
 
-static int greet(struct client *client)
+int client_greet(struct client *client, cbt_transport *transport)
 {
+    *client = (struct client){.writer.transport = transport, .reader.transport = transport};
+    client->request = PAYLOAD_ENCODER(client->buffer);
     TRY(frame_write_preamble(&client->writer, FRAMING_REQUESTS));
     int rc = frame_read_preamble(&client->reader, FRAMING_REPLIES);
     if (rc)
@@ -91,11 +93,9 @@ static int greet(struct client *client)
 int client_open(struct client *client, cbt_transport *transport, cbt_volume *volume,
                 const char *target)
 {
-    *client = (struct client){.writer.transport = transport, .reader.transport = transport};
-    client->request = PAYLOAD_ENCODER(client->buffer);
     cbt_volume_info info;
+    TRY(client_greet(client, transport));
     TRY(inventory_volume(volume, &info));
-    TRY(greet(client));
     put_guid(&client->request, &info.guid);
     put_u64(&client->request, info.size);
     put_u32(&client->request, info.block_size);

@@ -23,7 +23,8 @@ struct client {
     uint8_t buffer[MESSAGE_SIZE];
 };
 
-/* `target` may be NULL. Close the client even if this fails. */
+/* Close the client even if these fail. The second also names the volume; `target` may be NULL. */
+int client_greet(struct client *client, cbt_transport *transport);
 int client_open(struct client *client, cbt_transport *transport, cbt_volume *volume,
                 const char *target);
 

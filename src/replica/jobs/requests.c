@@ -20,6 +20,7 @@ static void close_volume(struct requests *s)
     if (s->volume && s->options.close)
         s->options.close(s->options.user, s->volume);
     s->volume = NULL;
+    s->reading = false;
 }
 
 static int handle_close(struct requests *s, struct frame *frame)
@@ -28,17 +29,64 @@ static int handle_close(struct requests *s, struct frame *frame)
     return frame_check_done(frame);
 }
 
-static int ask_host(struct requests *s, const cbt_volume_info *source)
+/* Takes what one of the host's callbacks has given. */
+static int take_volume(struct requests *s, int rc, cbt_volume *volume, const char *name)
 {
-    cbt_volume *volume = NULL;
-    error_clear();
-    int rc = s->options.open(s->options.user, source, &volume);
     if (rc && !*cbt_error_message())
-        error_format("it has no volume '%s' to offer", source->name);
+        error_format("it has no volume '%s' to offer", name);
     if (rc)
         return rc < 0 ? rc : CBT_E_NOT_FOUND;
     s->volume = volume;
     return volume_check(volume);
+}
+
+static int ask_host(struct requests *s, const cbt_volume_info *source)
+{
+    cbt_volume *volume = s->borrowing ? s->borrowing->volume : NULL;
+    error_clear();
+    int rc = volume ? 0 : s->options.open(s->options.user, source, &volume);
+    return take_volume(s, rc, volume, source->name);
+}
+
+static int check_readable(const struct requests *s)
+{
+    if (!s->options.store || !s->options.open_to_read)
+        return fail(CBT_E_PERMISSION, "its operator has not allowed reading from it");
+    return 0;
+}
+
+static int handle_volumes(struct requests *s, struct frame *frame)
+{
+    TRY(check_readable(s));
+    return lend_volume_names(s->options.store, frame, &s->answer);
+}
+
+static int handle_select(struct requests *s, struct frame *frame)
+{
+    char name[NAME_SIZE];
+    cbt_volume *volume = NULL;
+    get_name(&frame->payload, name);
+    TRY(frame_check_done(frame));
+    TRY(check_readable(s));
+    TRY(name_check(name, "volume name"));
+    close_volume(s);
+    s->reading = true;
+    error_clear();
+    int rc = s->options.open_to_read(s->options.user, name, &volume);
+    TRY(take_volume(s, rc, volume, name));
+    return lend_identity(s->volume, &s->answer);
+}
+
+static int handle_list(struct requests *s, struct frame *frame)
+{
+    return lend_checkpoint_list(s->volume, frame, &s->answer);
+}
+
+static int handle_loan(struct requests *s, struct frame *frame)
+{
+    if (!s->can_lend)
+        return fail(CBT_E_UNSUPPORTED, "a local transport cannot fetch or restore");
+    return loan_prepare(s->volume, frame, &s->loan);
 }
 
 static int handle_open(struct requests *s, struct frame *frame)
@@ -120,6 +168,14 @@ static int read_receive_request(struct requests *s, struct frame *frame)
     TRY(stream_head_get(frame, &s->intake.head));
     TRY(flags_check(s->intake.flags, CBT_FORCE | ADMIT_REWIND, "the request"));
     TRY(job_check(job));
+    if (s->borrowing) {
+        s->intake.progress = s->borrowing->progress;
+        s->intake.user = s->borrowing->user;
+        s->intake.flags |= CBT_FORCE;
+        s->intake.target.stays_shut = s->borrowing->among_several;
+        stream_parser_start(&s->parser, &s->intake.head);
+        return guid_equal(&s->intake.head.guid, &s->borrowing->guid) ? 0 : frame_refuse(frame);
+    }
     job_name(s->intake.hold, CBT_LAST_PREFIX, job);
     return announce_claim(s, job);
 }
@@ -238,6 +294,11 @@ static int finish_receive(struct requests *s)
     char newest[NAME_SIZE];
     const char *hold = s->intake.hold;
     TRY(intake_finish(&s->intake));
+    if (s->borrowing) {
+        s->borrowing->done = true;
+        s->borrowing->result = stream_result(&s->intake.head, &s->parser.totals, 0);
+        s->borrowing->result.flags |= s->intake.present ? CBT_STREAM_PRESENT : 0;
+    }
     TRY(inventory_newest_held(s->volume, hold, 0, newest));
     TRY(inventory_release(s->volume, (struct hold_sweep){.name = hold, .keep = {newest}}));
     end_work(s);
@@ -358,39 +419,69 @@ static int handle_seal(struct requests *s, struct frame *frame)
     return 0;
 }
 
-static int (*const handlers[])(struct requests *, struct frame *) = {
-    [FRAME_PIECE] = handle_piece,     [FRAME_END] = handle_end,
-    [FRAME_OPEN] = handle_open,       [FRAME_CLOSE] = handle_close,
-    [FRAME_FIND] = handle_find,       [FRAME_RECEIVE] = handle_receive,
-    [FRAME_PING] = handle_ping,       [FRAME_KEEP] = handle_keep,
-    [FRAME_PRUNE] = handle_prune,     [FRAME_COMPARE] = handle_compare,
-    [FRAME_DIGESTS] = handle_digests, [FRAME_REPAIR] = handle_repair,
-    [FRAME_PATCH] = handle_patch,     [FRAME_SEAL] = handle_seal,
-    [FRAME_INSPECT] = handle_inspect, [FRAME_RESYNC] = handle_resync,
-    [FRAME_CHANGES] = handle_changes, [FRAME_SUMS] = handle_sums,
+/* What a request needs: any state, or a volume to receive into or to read. */
+enum { ANY, RECEIVER, LENDER };
+
+static const struct {
+    int (*handle)(struct requests *, struct frame *);
+    int needs;
+    bool restores; /* it can be part of a restore */
+} handlers[] = {
+    [FRAME_OPEN] = {handle_open, ANY, true},
+    [FRAME_CLOSE] = {handle_close, ANY, true},
+    [FRAME_FIND] = {handle_find, RECEIVER, true},
+    [FRAME_INSPECT] = {handle_inspect, RECEIVER, false},
+    [FRAME_RECEIVE] = {handle_receive, RECEIVER, true},
+    [FRAME_RESYNC] = {handle_resync, RECEIVER, true},
+    [FRAME_CHANGES] = {handle_changes, RECEIVER, true},
+    [FRAME_SUMS] = {handle_sums, RECEIVER, true},
+    [FRAME_PIECE] = {handle_piece, RECEIVER, true},
+    [FRAME_PING] = {handle_ping, RECEIVER, true},
+    [FRAME_END] = {handle_end, RECEIVER, true},
+    [FRAME_KEEP] = {handle_keep, RECEIVER, true},
+    [FRAME_PRUNE] = {handle_prune, RECEIVER, false},
+    [FRAME_COMPARE] = {handle_compare, RECEIVER, false},
+    [FRAME_DIGESTS] = {handle_digests, RECEIVER, false},
+    [FRAME_REPAIR] = {handle_repair, RECEIVER, false},
+    [FRAME_PATCH] = {handle_patch, RECEIVER, false},
+    [FRAME_SEAL] = {handle_seal, RECEIVER, false},
+    [FRAME_VOLUMES] = {handle_volumes, ANY, false},
+    [FRAME_SELECT] = {handle_select, ANY, false},
+    [FRAME_LIST] = {handle_list, LENDER, false},
+    [FRAME_SEND] = {handle_loan, LENDER, false},
+    [FRAME_RESTORE] = {handle_loan, LENDER, false},
 };
+
+static bool is_in_place(const struct requests *s, uint32_t type)
+{
+    int needs = handlers[type].needs;
+    if (s->borrowing && (!handlers[type].restores || (s->borrowing->done && type != FRAME_CLOSE)))
+        return false;
+    return needs == ANY || (s->volume && s->reading == (needs == LENDER));
+}
 
 int requests_handle(struct requests *s, struct frame *frame)
 {
     s->answer = ENCODER(s->answer_bytes);
+    s->loan.type = 0;
     if (frame->type == FRAME_CLOSE)
         s->deferred.code = 0;
     TRY(error_restore(&s->deferred));
-    if (frame->type >= COUNT_OF(handlers) || !handlers[frame->type])
+    if (frame->type >= COUNT_OF(handlers) || !handlers[frame->type].handle)
         return fail(CBT_E_UNSUPPORTED, "libcbt %s does not know request %u", cbt_version(),
                     frame->type);
-    if (!s->volume && frame->type != FRAME_OPEN && frame->type != FRAME_CLOSE)
+    if (!is_in_place(s, frame->type))
         return frame_refuse(frame);
-    int rc = handlers[frame->type](s, frame);
-    if (rc) {
-        struct saved_error saved;
-        error_save(&saved, rc);
-        if (frame->type == FRAME_OPEN)
-            close_volume(s);
-        end_work(s);
-        return error_restore(&saved);
-    }
-    return 0;
+    struct saved_error failure;
+    error_save(&failure, handlers[frame->type].handle(s, frame));
+    if (!failure.code)
+        return 0;
+    if (s->borrowing && failure.code != CBT_E_STREAM)
+        s->borrowing->failure = failure;
+    if (frame->type == FRAME_OPEN || frame->type == FRAME_SELECT)
+        close_volume(s);
+    end_work(s);
+    return error_restore(&failure);
 }
 
 void requests_end(struct requests *s)

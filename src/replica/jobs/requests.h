@@ -3,15 +3,33 @@
 #define CBT_REPLICA_REQUESTS_H
 
 #include "base/error.h"
-#include "replica/jobs/protocol.h"
+#include "replica/jobs/lending.h"
 #include "replica/jobs/sums.h"
 #include "replica/streams/intake.h"
 #include "replica/streams/repair.h"
 
+/* For a session in which a volume of ours is restored. It takes that checkpoint and nothing else.
+ */
+struct borrowing {
+    cbt_volume *volume;
+    cbt_guid guid;
+    bool among_several;
+    cbt_progress_fn progress;
+    void *user;
+
+    bool done;
+    cbt_stream_result result;
+    struct saved_error failure; /* of the last request to fail by itself */
+};
+
 /* The caller sets `options` in a zeroed one, and starts `piece`. */
 struct requests {
     cbt_serve_options options;
+    struct borrowing *borrowing; /* or NULL */
+    bool can_lend;               /* the transport can carry a loan */
     cbt_volume *volume;
+    bool reading; /* the volume was given only for that */
+    struct loan loan;
     struct encoder answer; /* to the request in hand */
     uint8_t answer_bytes[8 + CHANGES_MAX * sizeof(cbt_extent)];
 

@@ -1,7 +1,6 @@
 #include "replica/jobs/server.h"
 
 #include "base/error.h"
-#include "replica/jobs/requests.h"
 #include "replica/streams/transport.h"
 
 #include <stdlib.h>
@@ -40,12 +39,21 @@ static int greet(struct server *s, bool *ended)
 {
     uint8_t preamble[PREAMBLE_SIZE];
     TRY(transport_fill(s->reader.transport, preamble, sizeof preamble, ended));
-    if (*ended)
+    if (ended && *ended)
         return 0;
     TRY(frame_write_preamble(&s->writer, FRAMING_REPLIES));
     int rc = frame_accept_preamble(&s->reader, preamble, FRAMING_REQUESTS);
     s->talking = !rc;
     return rc ? hang_up(s, rc) : send_reply(s, 0, NULL);
+}
+
+/* A restore ends with a reply. A stream that fails can only be broken off. */
+static int lend(struct server *s)
+{
+    struct requests *requests = &s->requests;
+    int rc = loan_deliver(requests->volume, &requests->loan, s->writer.transport);
+    bool broken = rc == CBT_E_TRANSPORT || rc == CBT_E_TIMEOUT;
+    return requests->loan.type == FRAME_SEND || broken ? rc : send_reply(s, rc, NULL);
 }
 
 int server_turn(struct server *s, bool *ended)
@@ -59,10 +67,12 @@ int server_turn(struct server *s, bool *ended)
         return hang_up(s, rc);
     rc = requests_handle(&s->requests, &frame);
     s->talking = frame.type != FRAME_CLOSE;
-    if (frame.type != FRAME_PIECE && frame.type != FRAME_PATCH)
-        return send_reply(s, rc, &s->requests.answer);
-    error_save(&s->requests.deferred, rc);
-    return 0;
+    if (frame.type == FRAME_PIECE || frame.type == FRAME_PATCH) {
+        error_save(&s->requests.deferred, rc);
+        return 0;
+    }
+    TRY(send_reply(s, rc, &s->requests.answer));
+    return s->requests.loan.type ? lend(s) : 0;
 }
 
 bool server_can_turn(const struct server *s, const uint8_t *input, size_t length)
@@ -70,6 +80,21 @@ bool server_can_turn(const struct server *s, const uint8_t *input, size_t length
     if (!s->talking)
         return length >= PREAMBLE_SIZE;
     return length >= FRAME_HEADER_SIZE && length >= frame_size(input);
+}
+
+static int server_alloc(cbt_transport *transport, struct server **server)
+{
+    struct server *s = calloc(1, sizeof *s);
+    if (!s)
+        return fail_memory();
+    s->reader.transport = transport;
+    s->writer.transport = transport;
+    int rc = piece_init(&s->requests.piece);
+    if (rc)
+        server_free(s);
+    else
+        *server = s;
+    return rc;
 }
 
 int server_new(cbt_transport *transport, const cbt_serve_options *their_options,
@@ -80,18 +105,23 @@ int server_new(cbt_transport *transport, const cbt_serve_options *their_options,
     TRY(flags_check(options.flags, 0, "cbt_serve_options"));
     if (!options.open)
         return fail(CBT_E_INVALID, "cbt_serve_options has no open callback");
-    struct server *s = calloc(1, sizeof *s);
-    if (!s)
-        return fail_memory();
-    s->requests.options = options;
-    s->reader.transport = transport;
-    s->writer.transport = transport;
-    int rc = piece_init(&s->requests.piece);
-    if (rc)
-        server_free(s);
-    else
-        *server = s;
-    return rc;
+    TRY(server_alloc(transport, server));
+    (*server)->requests.options = options;
+    return 0;
+}
+
+int server_borrow(cbt_transport *transport, struct borrowing *borrowing)
+{
+    struct server *server;
+    uint64_t before = transport_traffic(transport);
+    TRY(server_alloc(transport, &server));
+    server->requests.borrowing = borrowing;
+    int rc = greet(server, NULL);
+    while (!rc && server->talking)
+        rc = server_turn(server, &(bool){false});
+    server_free(server);
+    borrowing->result.stream_bytes = transport_traffic(transport) - before;
+    return rc == CBT_E_STREAM ? CBT_E_TRANSPORT : rc;
 }
 
 void server_free(struct server *s)
@@ -108,7 +138,9 @@ int cbt_serve(cbt_transport *transport, const cbt_serve_options *options)
     struct server *server = NULL;
     if (!transport)
         return fail_null();
-    int rc = server_new(transport, options, &server);
+    TRY(server_new(transport, options, &server));
+    server->requests.can_lend = true;
+    int rc = 0;
     for (bool ended = false; !rc && !ended;)
         rc = server_turn(server, &ended);
     server_free(server);

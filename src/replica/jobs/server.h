@@ -2,8 +2,7 @@
 #ifndef CBT_REPLICA_SERVER_H
 #define CBT_REPLICA_SERVER_H
 
-#include <libcbt/replica.h>
-#include <stdbool.h>
+#include "replica/jobs/requests.h"
 
 struct server;
 
@@ -16,5 +15,8 @@ bool server_can_turn(const struct server *server, const uint8_t *input, size_t l
 
 /* Reads one thing and answers it. *ended tells that the input ended between conversations. */
 int server_turn(struct server *server, bool *ended);
+
+/* Is the receiver for one conversation. */
+int server_borrow(cbt_transport *transport, struct borrowing *borrowing);
 
 #endif

@@ -1,4 +1,5 @@
-/* The replication step. */
+#include "replica/jobs/step.h"
+
 #include "base/error.h"
 #include "base/guid.h"
 #include "catalog/volume.h"
@@ -14,7 +15,7 @@ struct step {
     cbt_volume *volume;
     const char *job;
     cbt_job_options options;
-    char hold[NAME_SIZE];
+    char hold[NAME_SIZE]; /* both empty for a loan, which protects nothing */
     char cursor[NAME_SIZE];
 
     cbt_checkpoint_info high;
@@ -42,13 +43,15 @@ static const char *const full_messages[] = {
 static int release_stale(const struct step *s, uint32_t flags)
 {
     struct hold_sweep sweep = {.name = s->hold, .flags = flags, .keep = {s->high.id, s->low.id}};
-    return inventory_release(s->volume, sweep);
+    return *s->hold ? inventory_release(s->volume, sweep) : 0;
 }
 
 /* A hold on another job's cursor would stop that job, so this job's cursor goes there instead. */
 static int protect_low(struct step *s)
 {
     cbt_checkpoint_info *low = &s->low;
+    if (!*s->hold)
+        return 0;
     if (name_is_reserved(low->id) && strcmp(low->id, s->cursor) != 0) {
         TRY(cbt_hold_release(s->volume, s->cursor, NULL, s->hold));
         TRY(bookmark_create(s->volume, low->id, &low->guid, s->cursor, CBT_BOOKMARK_MOVE));
@@ -105,7 +108,7 @@ static int offer(struct step *s, uint64_t start)
 /* The same from a GUID, or from none for a full stream. It passes over one that is gone. */
 static int offer_from(struct step *s, const cbt_guid *base, uint64_t start)
 {
-    if (!guid_equal(&s->low.guid, base))
+    if (!guid_equal(&s->low.guid, base) && *s->cursor)
         TRY(inventory_lookup(s->volume, s->cursor, &s->low));
     if (!guid_equal(&s->low.guid, base))
         TRY(inventory_find(s->volume, base, &s->low));
@@ -367,4 +370,16 @@ int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const
     source_close(s.source);
     rc = client_close(&s.client, rc);
     return rc ? fail_within(rc, "job '%s' of '%s'", job, volume->name) : 0;
+}
+
+int step_lend(cbt_volume *volume, const cbt_checkpoint_info *high, cbt_transport *transport,
+              uint32_t flags)
+{
+    struct step s = {
+        .volume = volume, .job = "restore", .options.flags = flags | CBT_FORCE, .high = *high};
+    int rc = client_open(&s.client, transport, volume, NULL);
+    if (!rc)
+        rc = deliver(&s);
+    source_close(s.source);
+    return client_close(&s.client, rc);
 }

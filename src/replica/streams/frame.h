@@ -43,7 +43,13 @@ enum frame_type {
     FRAME_INSPECT = 45,
     FRAME_RESYNC = 46,
     FRAME_CHANGES = 47,
-    FRAME_SUMS = 48
+    FRAME_SUMS = 48,
+
+    FRAME_VOLUMES = 49,
+    FRAME_SELECT = 50,
+    FRAME_LIST = 51,
+    FRAME_SEND = 52,
+    FRAME_RESTORE = 53
 };
 
 struct frame_writer {

@@ -220,7 +220,9 @@ int intake_skip(struct intake *in, uint64_t position, uint64_t compared)
 {
     in->unsaved_bytes += compared / COMPARING_SPEEDUP + (position > in->position);
     in->position = MAX(in->position, position);
-    return in->unsaved_bytes >= SAVE_INTERVAL ? save_position(in) : 0;
+    if (in->unsaved_bytes >= SAVE_INTERVAL)
+        TRY(save_position(in));
+    return progress_report(in->progress, in->user, in->position, in->head.size);
 }
 
 #define KEPT 1

@@ -18,11 +18,7 @@ struct reception {
 static int receive_frames(struct reception *r, const uint8_t *preamble)
 {
     struct frame frame;
-    TRY(frame_accept_preamble(&r->reader, preamble, FRAMING_DISK));
-    TRY(frame_read(&r->reader, &frame));
-    if (frame.type != FRAME_BEGIN)
-        return frame_refuse(&frame);
-    TRY(stream_head_get(&frame, &r->intake.head));
+    TRY(stream_read_head(&r->reader, preamble, &r->intake.head));
     stream_parser_start(&r->parser, &r->intake.head);
     TRY(intake_begin(&r->intake, r->volume));
     for (;;) {

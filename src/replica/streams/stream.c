@@ -38,6 +38,15 @@ int stream_head_get(struct frame *frame, struct stream_head *head)
     return 0;
 }
 
+int stream_read_head(struct frame_reader *reader, const uint8_t *preamble, struct stream_head *head)
+{
+    struct frame frame;
+    TRY(preamble ? frame_accept_preamble(reader, preamble, FRAMING_DISK)
+                 : frame_read_preamble(reader, FRAMING_DISK));
+    TRY(frame_read(reader, &frame));
+    return frame.type == FRAME_BEGIN ? stream_head_get(&frame, head) : frame_refuse(&frame);
+}
+
 void stream_totals_add(struct stream_totals *totals, const struct piece *piece)
 {
     totals->records += piece->count;

@@ -24,6 +24,10 @@ void stream_head_put(struct encoder *out, const struct stream_head *head);
 /* Reads the rest of the frame as a head. */
 int stream_head_get(struct frame *frame, struct stream_head *head);
 
+/* Reads up to the first piece. The preamble is NULL unless it has been read already. */
+int stream_read_head(struct frame_reader *reader, const uint8_t *preamble,
+                     struct stream_head *head);
+
 struct stream_totals {
     uint64_t records;
     uint64_t data_bytes;

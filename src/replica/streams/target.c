@@ -131,7 +131,8 @@ int target_back_out(struct target *target, int rc)
 {
     struct saved_error saved;
     error_save(&saved, rc);
-    (void)target_clear(target);
+    if (!target->stays_shut)
+        (void)target_clear(target);
     return error_restore(&saved);
 }
 

@@ -37,6 +37,7 @@ struct target {
     cbt_volume *volume;  /* NULL unless claimed */
     cbt_guid generation; /* at the claim */
     struct receive_state state;
+    bool stays_shut; /* a refusal leaves it unfinished, as one of a set that is half restored */
 };
 
 /* Needs no claim. A rollback or an import is CBT_E_UNFINISHED. */

@@ -3,10 +3,6 @@
 
 #include "replica/jobs/sums.h"
 
-#include <pthread.h>
-#include <sys/socket.h>
-#include <unistd.h>
-
 #define GRAIN (32 * KIB)
 #define SIZE (2 * MIB + 300)
 
@@ -173,22 +169,6 @@ static void a_comparison_that_found_nothing_still_resumes(void **state)
     pair_free(p);
 }
 
-struct far_end {
-    struct host *host;
-    int fd;
-};
-
-static void *serve(void *argument)
-{
-    const struct far_end *far = argument;
-    cbt_serve_options options = host_serve_options(far->host);
-    cbt_transport *transport = NULL;
-    assert_ok(cbt_transport_open_fds(far->fd, far->fd, 0, &transport));
-    assert_ok(cbt_serve(transport, &options));
-    cbt_transport_close(transport);
-    return NULL;
-}
-
 static void the_smallest_socket_buffers_carry_it(void **state)
 {
     (void)state;
@@ -196,18 +176,9 @@ static void the_smallest_socket_buffers_carry_it(void **state)
     for (uint64_t at = 0; at < LARGE; at += 2 * MIB)
         host_rot(&p->source, at);
     assert_ok(cbt_volume_reset(p->source.volume));
-    int ends[2];
-    pthread_t thread;
-    require(!socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
-    for (int i = 0; i < 2; i++)
-        require(!setsockopt(ends[i], SOL_SOCKET, SO_SNDBUF, &(int){1}, sizeof(int)));
-    struct far_end far = {&p->replica, ends[1]};
-    cbt_transport *transport = NULL;
-    require(!pthread_create(&thread, NULL, serve, &far));
-    assert_ok(cbt_transport_open_fds(ends[0], ends[0], 120000, &transport));
+    cbt_transport *transport = wire_connect(host_serve_options(&p->replica), 1);
     assert_ok(cbt_replicate(p->source.volume, "job", transport, NULL));
     cbt_transport_close(transport);
-    require(!close(ends[0]) && !pthread_join(thread, NULL) && !close(ends[1]));
     assert_same_disk(p->source.volume, p->replica.volume);
     pair_free(p);
 }
