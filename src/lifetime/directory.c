@@ -83,9 +83,9 @@ static int lock_for_all_hosts(int directory, int *lock_file)
     if (*lock_file < 0 && errno == ENOENT) {
         TRY(check_not_newer(directory));
         *lock_file = openat(directory, LOCK_FILE, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
-        /* Or root, by looking at an older store, would lock its owner out. */
+        /* Or root, by looking at an older store, would lock its owner out. It may be squashed. */
         if (*lock_file >= 0 && !geteuid() && !fstat(directory, &status) &&
-            fchown(*lock_file, status.st_uid, status.st_gid) && errno != EPERM)
+            fchown(*lock_file, status.st_uid, status.st_gid) && errno != EPERM && errno != EINVAL)
             return fail_errno(errno, "cannot give the file '" LOCK_FILE "' to the store's owner");
     }
     if (*lock_file < 0)

@@ -11,48 +11,59 @@ static bool fits(const uint8_t *units, uint64_t first, uint64_t count)
     return first + count <= UNITS && !memchr(units + first, TAKEN, count);
 }
 
-static void trim_some(struct space *space, uint8_t *units, unsigned most)
+static void trim_some(struct space *space, unsigned base, uint8_t *units, unsigned most)
 {
     for (cbt_extent range; most-- && space_next_stale(space, &range);) {
-        uint64_t first = range.offset >> SPACE_UNIT_SHIFT;
-        uint64_t count = MIN(range.length >> SPACE_UNIT_SHIFT, UNITS - MIN(first, UNITS));
-        require(!count || fits(units, first, count));
-        memset(units + MIN(first, UNITS), FREE, count);
+        uint64_t first = range.offset >> base;
+        uint64_t count = units_for(range.offset + range.length, base) - first;
+        require(count && fits(units, first, count));
+        memset(units + first, FREE, count);
     }
 }
 
-static void slots_are_the_lowest_that_fit_and_all_freed_space_is_trimmed(void **state)
+/* With units of 2^base bytes, and slots of up to 2^spread of them. */
+static void compare_with_an_array(unsigned base, unsigned spread)
 {
     struct rng rng = {test_seed()};
-    struct space space = {.capacity = UNITS << SPACE_UNIT_SHIFT};
+    struct space space = {.capacity = (uint64_t)UNITS << base};
     uint8_t units[UNITS] = {FREE};
     cbt_extent slots[64] = {{0}};
-    (void)state;
     for (unsigned step = test_amount(50000, 5000); step--;) {
         cbt_extent *slot = &slots[rng_below(&rng, COUNT_OF(slots))];
         if (slot->length) {
-            space_give(&space, log2_of(slot->length), slot->offset, 1);
-            memset(units + slot->offset / 512, STALE, slot->length / 512);
+            /* As one slot, or as several that adjoin. */
+            unsigned shift = base + (unsigned)rng_below(&rng, log2_of(slot->length) - base + 1);
+            space_give(&space, shift, slot->offset, slot->length >> shift);
+            memset(units + (slot->offset >> base), STALE, slot->length >> base);
             slot->length = 0;
-            trim_some(&space, units, (unsigned)rng_below(&rng, 3));
+            trim_some(&space, base, units, (unsigned)rng_below(&rng, 3));
             continue;
         }
-        unsigned shift = SPACE_UNIT_SHIFT + (unsigned)rng_below(&rng, 10);
-        uint64_t count = BIT(shift) / 512;
+        unsigned shift = base + (unsigned)rng_below(&rng, spread + 1);
+        uint64_t count = BIT(shift - base);
         uint64_t lowest = 0;
         while (lowest < UNITS && !fits(units, lowest, count))
             lowest += count;
         assert_code(lowest < UNITS ? 0 : CBT_E_NO_SPACE, space_take(&space, shift, &slot->offset));
         if (lowest >= UNITS)
             continue;
-        assert_int_equal(slot->offset, lowest * 512);
+        assert_int_equal(slot->offset, lowest << base);
         assert_code(CBT_E_CORRUPT, space_claim(&space, shift, slot->offset, 1));
         memset(units + lowest, TAKEN, count);
         slot->length = BIT(shift);
+        const uint8_t *last = memrchr(units, TAKEN, UNITS);
+        assert_int_equal(space_extent(&space), (uint64_t)(last + 1 - units) << base);
     }
-    trim_some(&space, units, UNITS);
+    trim_some(&space, base, units, UNITS);
     assert_null(memchr(units, STALE, UNITS));
     space_clear(&space);
+}
+
+static void slots_are_the_lowest_that_fit_and_all_freed_space_is_trimmed(void **state)
+{
+    (void)state;
+    compare_with_an_array(SPACE_UNIT_SHIFT, 9);
+    compare_with_an_array(SPACE_SHIFT_MAX - 8, 8); /* over several groups, some of them full */
 }
 
 static const struct copy *naive_find(struct copy_node *const *nodes, size_t count, uint64_t chunk,

@@ -181,6 +181,17 @@ test_another_part_of_the_same_disk_is_refused() {
     exits 1 'another disk' host s "open $loop"
 }
 
+test_another_partition_is_refused() {
+    need_disks addpart
+    truncate -s 12M disk
+    new_loop disk --partscan
+    { addpart "$loop" 1 2048 8192 && addpart "$loop" 2 10240 8192 && [[ -b ${loop}p2 ]]; } ||
+        skip "partitions get no device files here"
+    killed_host s "open ${loop}p1"
+    exits 1 'another disk' host s "open ${loop}p2"
+    host s "open ${loop}p1"
+}
+
 test_a_block_device_that_was_mounted_meanwhile_is_noticed() {
     need_disks
     new_file_system m ext4 16M

@@ -1,7 +1,9 @@
-/* The file device's vectors, and opening it and a store from descriptors. */
+/* The file device's vectors, older stamps and locks, and opening from descriptors. */
+#include "base/codec.h"
 #include "cow/rig.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 
 #define VECTORS_MAX 2500U /* more than the kernel takes at once */
 
@@ -149,6 +151,58 @@ static void a_store_is_the_same_by_descriptor_and_by_path(void **state)
     assert_memory_equal(&guid, &stats.guid, sizeof guid);
 }
 
+static struct stat stamped;
+
+static int stamp_as_release_1_0(void *self, uint8_t stamp[CBT_STAMP_SIZE])
+{
+    struct encoder out = {.data = stamp, .capacity = CBT_STAMP_SIZE};
+    (void)self;
+    put_u64(&out, (uint64_t)stamped.st_size);
+    put_u64(&out, (uint64_t)stamped.st_mtim.tv_sec);
+    put_u32(&out, (uint32_t)stamped.st_mtim.tv_nsec);
+    put_u8(&out, 1);
+    return 0;
+}
+
+static void a_stamp_of_release_1_0_still_matches_and_still_notices(void **state)
+{
+    struct fixture *f = *state;
+    cbt_device_ops ops = {.struct_size = sizeof ops};
+    cbt_device *file, *older;
+    cbt_volume *volume;
+    void *self;
+    int fd = open_image(f->dir, FIXTURE_SIZE, O_RDWR);
+    assert_ok(cbt_device_open_fd(fd, 0, &file));
+    assert_ok(cbt_device_get_ops(file, &ops, &self));
+    ops.stamp = stamp_as_release_1_0;
+    ops.close = NULL;
+    assert_ok(cbt_device_new(&ops, self, &older));
+    require(!fstat(fd, &stamped));
+    for (int i = 0; i < 2; i++) {
+        assert_ok(cbt_volume_open(f->store, i ? "touched" : "kept", older, NULL, &volume));
+        assert_ok(cbt_volume_close(volume));
+    }
+    assert_ok(cbt_volume_open(f->store, "kept", file, NULL, &volume));
+    assert_ok(cbt_volume_close(volume));
+    require(pwrite(fd, "x", 1, 0) == 1 && !close(fd));
+    assert_code(CBT_E_STAMP, cbt_volume_open(f->store, "touched", file, NULL, &volume));
+    cbt_device_close(older);
+    cbt_device_close(file);
+}
+
+static void a_reader_shares_with_one_of_release_1_0(void **state)
+{
+    struct fixture *f = *state;
+    cbt_device *device;
+    int older = open_image(f->dir, BLOCK, O_RDONLY);
+    int fd = open_image(f->dir, BLOCK, O_RDWR);
+    require(!fcntl(older, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK}));
+    assert_ok(cbt_device_open_fd(fd, CBT_FILE_READ_ONLY, &device));
+    cbt_device_close(device);
+    expect_refusal(fd, 0, CBT_E_BUSY, "in use");
+    require(!close(older));
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -156,6 +210,8 @@ int main(int argc, char **argv)
         rig_test(vectors_survive_short_transfers_and_signals),
         store_test(a_direct_descriptor_takes_any_vectors),
         store_test(a_descriptor_that_cannot_serve_is_refused),
+        store_test(a_stamp_of_release_1_0_still_matches_and_still_notices),
+        store_test(a_reader_shares_with_one_of_release_1_0),
         store_test(a_store_is_the_same_by_descriptor_and_by_path),
     };
     return run_tests_matching(tests, argc, argv);
