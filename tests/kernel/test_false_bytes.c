@@ -3,7 +3,10 @@
 
 static void work(struct rig *rig)
 {
+    static char value[CBT_ATTRIBUTE_MAX]; /* so that a commit writes pages for the first time */
     cbt_volume *volume = rig->f.volume;
+    memset(value, 1, sizeof value);
+    assert_ok(cbt_attribute_set(rig->f.store, NULL, "k", value, sizeof value));
     create(volume, "a");
     put(volume, 2, 4, 0);
     assert_ok(cbt_flush(volume));
