@@ -61,6 +61,7 @@ static double time_writes(struct tracker tracker, unsigned threads, uint64_t see
 static void build_pressure(const struct rig *rig, uint64_t blocks)
 {
     cbt_volume_info info = {.struct_size = sizeof info};
+    CHECK(cbt_store_maintain(rig->store, CBT_MAINTAIN_ALL, NULL));
     for (uint64_t seed = 0; !(info.flags & CBT_VOLUME_WIDENED); seed++) {
         mark_random(rig->volume, blocks, 100, seed);
         CHECK(cbt_volume_get_info(rig->volume, &info));

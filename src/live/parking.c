@@ -9,11 +9,30 @@
 
 #include <stdlib.h>
 
-#define WORKERS_MAX 16U /* at one volume */
+#define WORKERS_MAX 16U      /* at one volume */
+#define WORKERS_WHEN_FAST 2U /* one copies while one syncs; more only make the batches smaller */
 #define BATCH_NS NS_PER_MS
 #define SPEED_TRUSTED_NS                                                                           \
     (5 * NS_PER_MS) /* after a pause, the reads may no longer be cached ones                       \
                      */
+
+/* How many writes a worker should take now. */
+static uint32_t batch_size(cbt_volume *volume)
+{
+    const struct parking *parking = &live(volume)->parking;
+    if (!volume_is_guarded(volume))
+        return PARKED_MAX;
+    return monotonic_ns() < parking->batch_until ? MAX(parking->batch, 1) : 1;
+}
+
+static bool has_room_for_worker(cbt_volume *volume, bool spare)
+{
+    const struct parking *parking = &live(volume)->parking;
+    uint32_t most = !spare                              ? 1
+                    : batch_size(volume) >= WORKERS_MAX ? WORKERS_WHEN_FAST
+                                                        : WORKERS_MAX;
+    return !parking->shut && parking->workers < most;
+}
 
 static void enlist(cbt_volume *volume)
 {
@@ -54,7 +73,7 @@ static bool park(cbt_volume *volume, struct run blocks)
     parking->runs[parking->count++] = blocks;
     bool first = !parking->listed;
     enlist(volume);
-    return first;
+    return first && has_room_for_worker(volume, true);
 }
 
 int parking_admit(cbt_volume *volume, struct run blocks)
@@ -112,11 +131,8 @@ static int prepare_batch(struct batch *batch)
 static cbt_volume **find_work(struct live_store *store, bool spare)
 {
     cbt_volume **link = &store->waiting;
-    for (; *link; link = &live(*link)->parking.next) {
-        const struct parking *parking = &live(*link)->parking;
-        if (!parking->shut && parking->workers < (spare ? WORKERS_MAX : 1))
-            break;
-    }
+    while (*link && !has_room_for_worker(*link, spare))
+        link = &live(*link)->parking.next;
     return link;
 }
 
@@ -129,9 +145,7 @@ static bool take(struct live_store *store, bool spare, struct batch *batch)
         return false;
     struct parking *parking = &live(*link)->parking;
     delist(link);
-    uint32_t most = !volume_is_guarded(batch->volume)       ? PARKED_MAX
-                    : monotonic_ns() < parking->batch_until ? MAX(parking->batch, 1)
-                                                            : 1;
+    uint32_t most = batch_size(batch->volume);
     batch->count = MIN(parking->count - parking->taken, most);
     memcpy(batch->runs, parking->runs + parking->taken, batch->count * sizeof *batch->runs);
     parking->taken += batch->count;
