@@ -5,9 +5,10 @@
 
 #define SUSTAINED NS_PER_S
 #define CREDIT_MAX (40 * NS_PER_MS) /* a longer pause ends a burst */
-#define WAIT_MAX (60 * NS_PER_MS) /* the rest of a longer one is a stalled disk, and not the load  \
-                                   */
-#define AFTERMATH (3 * NS_PER_S)  /* so that a hiccup in the load does not cost another second */
+#define WAIT_MAX                                                                                   \
+    (60 * NS_PER_MS)             /* the rest of a longer one is a stalled disk, and not the load   \
+                                  */
+#define AFTERMATH (3 * NS_PER_S) /* so that a hiccup in the load does not cost another second */
 #define FELT_SHARE 256U
 
 /* Time spent waiting earns credit, and other time uses it up. */

@@ -1,6 +1,6 @@
-/* Short forms that the core tests share. Sizes and positions are in blocks of FIXTURE_BLOCK. */
-#ifndef TESTS_CORE_HELPERS_H
-#define TESTS_CORE_HELPERS_H
+/* Short forms that tests share. Sizes and positions are in blocks of FIXTURE_BLOCK. */
+#ifndef TESTS_SUPPORT_HELPERS_H
+#define TESTS_SUPPORT_HELPERS_H
 
 #include "support/fixture.h"
 

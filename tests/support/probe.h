@@ -1,6 +1,6 @@
 /* A host's device in RAM that counts its calls, and can be made to fail or hang. */
-#ifndef TESTS_CORE_PROBE_H
-#define TESTS_CORE_PROBE_H
+#ifndef TESTS_SUPPORT_PROBE_H
+#define TESTS_SUPPORT_PROBE_H
 
 #include "support/fixture.h"
 
