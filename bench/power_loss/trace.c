@@ -30,7 +30,7 @@ static bool is_op(const char *text, const char *word)
     return strcasecmp(text, word) == 0 || (!text[1] && tolower((unsigned char)*text) == *word);
 }
 
-/* Returns why not, or NULL. Until a line has numbers, it is taken for a heading. */
+/* Returns why not, or NULL. Before the first record, a line of words is a heading. */
 static const char *add_line(struct load *load, char *line, bool *begun)
 {
     const char *fields[5];
@@ -38,7 +38,10 @@ static const char *add_line(struct load *load, char *line, bool *begun)
     for (char *field; count < 5 && (field = strsep(&line, SEPARATORS));)
         if (*field)
             fields[count++] = field;
-    if (!count || (!*begun && !isdigit((unsigned char)*fields[0])))
+    bool has_op = false;
+    for (size_t i = 0; i < count; i++)
+        has_op |= is_op(fields[i], "write") || is_op(fields[i], "read");
+    if (!count || (!*begun && !isdigit((unsigned char)*fields[0]) && (!has_op || count > 4)))
         return NULL;
     *begun = true;
     struct write write;

@@ -77,7 +77,7 @@ int client_send_piece(struct client *client, uint32_t type, struct piece *piece,
     return client->unconfirmed_bytes < PING_INTERVAL ? 0 : post_alone(client, FRAME_PING);
 }
 
-int client_greet(struct client *client, cbt_transport *transport)
+int client_hello(struct client *client, cbt_transport *transport)
 {
     *client = (struct client){.writer.transport = transport, .reader.transport = transport};
     client->request = PAYLOAD_ENCODER(client->buffer);
@@ -94,7 +94,7 @@ int client_open(struct client *client, cbt_transport *transport, cbt_volume *vol
                 const char *target)
 {
     cbt_volume_info info;
-    TRY(client_greet(client, transport));
+    TRY(client_hello(client, transport));
     TRY(inventory_volume(volume, &info));
     put_guid(&client->request, &info.guid);
     put_u64(&client->request, info.size);

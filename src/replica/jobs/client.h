@@ -24,7 +24,7 @@ struct client {
 };
 
 /* Close the client even if these fail. The second also names the volume; `target` may be NULL. */
-int client_greet(struct client *client, cbt_transport *transport);
+int client_hello(struct client *client, cbt_transport *transport);
 int client_open(struct client *client, cbt_transport *transport, cbt_volume *volume,
                 const char *target);
 

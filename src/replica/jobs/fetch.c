@@ -92,7 +92,7 @@ int cbt_replica_fetch(cbt_transport *transport, const char *volume, const char *
     TRY(shelf_read_options(transport, options, &f.options));
     TRY(name_check(volume, "volume name"));
     TRY(name_check(id, "checkpoint id"));
-    int rc = client_greet(&f.client, transport);
+    int rc = client_hello(&f.client, transport);
     if (!rc)
         rc = fetch(&f, volume, id, guid);
     rc = client_close(&f.client, rc);

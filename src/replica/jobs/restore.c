@@ -150,7 +150,7 @@ int cbt_replica_restore(cbt_volume *const *volumes, uint32_t count, const char *
     r.shelves = calloc(count, sizeof *r.shelves);
     if (!r.shelves)
         return fail_memory();
-    int rc = client_greet(&r.client, transport);
+    int rc = client_hello(&r.client, transport);
     if (!rc)
         rc = restore_all(&r);
     rc = client_close(&r.client, rc);

@@ -112,7 +112,7 @@ int cbt_replica_list(cbt_transport *transport, const char *volume, cbt_replica_f
         return fail_null();
     if (volume)
         TRY(name_check(volume, "volume name"));
-    int rc = client_greet(&client, transport);
+    int rc = client_hello(&client, transport);
     if (!rc)
         rc = volume ? list_volume(&client, volume, visit, user) : list_all(&client, visit, user);
     return client_close(&client, rc);
