@@ -239,7 +239,7 @@ static int handle_changes(struct requests *s, struct frame *frame)
 struct comparison {
     size_t count;
     struct piece_record ranges[SUM_RANGES_MAX];
-    const uint8_t *sums[SUM_RANGES_MAX];
+    uint8_t sums[SUM_RANGES_MAX][SUM_SIZE];
 };
 
 static int put_verdicts(struct requests *s, const struct comparison *c)
@@ -272,7 +272,7 @@ static int handle_sums(struct requests *s, struct frame *frame)
     for (; sound && frame->payload.left && c.count < SUM_RANGES_MAX; c.count++) {
         uint64_t offset = get_u64(&frame->payload), length = get_u32(&frame->payload);
         c.ranges[c.count] = (struct piece_record){offset, length, false};
-        c.sums[c.count] = get_span(&frame->payload, SUM_SIZE);
+        get_bytes(&frame->payload, c.sums[c.count], SUM_SIZE);
         sound = length && length <= SUM_GRAIN && !range_check(length, offset, s->parser.head.size);
         compared += length;
     }
