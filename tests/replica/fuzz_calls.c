@@ -125,7 +125,7 @@ static int release(void *user, const cbt_hold_info *hold)
     return cbt_hold_release(user, hold->id, NULL, hold->name);
 }
 
-static void feed_receiver(int target, struct wire input)
+static void feed_receiver(int target, struct wire *input)
 {
     struct host host = {.store = pair->replica.store, .count = 1};
     cbt_volume_options options = {.struct_size = sizeof options, .block_size = FUZZ_BLOCK};
@@ -136,18 +136,18 @@ static void feed_receiver(int target, struct wire input)
     if (target == RECEIVE) {
         assert_ok(wire_receive(first_stream, volume, 0));
         struct disk before = disk_of(volume, "one");
-        if (wire_receive(input, volume, 0)) {
+        if (wire_receive(*input, volume, 0)) {
             assert_ok(cbt_receive_abandon(volume, NULL, NULL));
             require(disk_matches(before, volume, NULL));
         }
         require(disk_matches(before, volume, "one"));
         disk_free(&before);
     } else if (target == IMPORT) {
-        require(!wire_import(input, volume) || !*checkpoints_of(volume));
+        require(!wire_import(*input, volume) || !*checkpoints_of(volume));
     } else if (target > TOKEN) {
-        (void)read_from_receiver(target, wire_open(&input), volume);
+        (void)read_from_receiver(target, wire_open(input), volume);
     } else {
-        (void)wire_serve(input, &host, &replies);
+        (void)wire_serve(*input, &host, &replies);
     }
     wire_free(&replies);
     assert_ok(cbt_hold_list(volume, release, volume));
@@ -187,7 +187,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (!(data[0] & KEEP_CHECKSUMS))
         wire_reseal(input);
     if (target < STEP || target > TOKEN)
-        feed_receiver(target, input);
+        feed_receiver(target, &input);
     else
         feed_sender(target, &input);
     wire_free(&input);
