@@ -3,6 +3,7 @@
 #include "agent/commands/table.h"
 #include "agent/control/nbd_socket.h"
 #include "agent/control/protocol.h"
+#include "agent/host/clients.h"
 #include "agent/host/events.h"
 #include "agent/run/arguments.h"
 #include "agent/run/runner.h"
@@ -18,10 +19,8 @@ enum { RETRY_MS = 100, OUTLAST_STEP_MS = 5, REQUEST_TIMEOUT_S = 10 };
 enum { CLIENTS_LEAST = 8, DESCRIPTORS_PER_CLIENT = 32 };
 
 struct client {
-    struct client *next;
+    struct client_thread base;
     struct control *control;
-    pthread_t thread;
-    int socket; /* under the lock; -1 once it has finished */
     char request[CONTROL_REQUEST_MAX];
     struct job job;
 };
@@ -35,7 +34,7 @@ struct control {
     pthread_t thread;
 
     pthread_mutex_t lock; /* the rest */
-    struct client *clients;
+    struct client_thread *clients;
     size_t running;
     bool stopping;
 };
@@ -58,9 +57,9 @@ static size_t receive_request(struct client *client)
                              .msg_iovlen = 1,
                              .msg_control = &attached,
                              .msg_controllen = CMSG_LEN(sizeof client->job.fds)};
-    setsockopt(client->socket, SOL_SOCKET, SO_RCVTIMEO,
+    setsockopt(client->base.socket, SOL_SOCKET, SO_RCVTIMEO,
                &(struct timeval){.tv_sec = REQUEST_TIMEOUT_S}, sizeof(struct timeval));
-    ssize_t length = TEMP_FAILURE_RETRY(recvmsg(client->socket, &message, MSG_CMSG_CLOEXEC));
+    ssize_t length = TEMP_FAILURE_RETRY(recvmsg(client->base.socket, &message, MSG_CMSG_CLOEXEC));
     struct cmsghdr *header = length >= 0 ? CMSG_FIRSTHDR(&message) : NULL;
     if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS)
         memcpy(client->job.fds, CMSG_DATA(header), header->cmsg_len - CMSG_LEN(0));
@@ -94,7 +93,7 @@ static int parse_request(struct client *client, size_t length)
 static bool reply(const struct client *client, int value)
 {
     char byte = (char)value;
-    return send(client->socket, &byte, 1, MSG_NOSIGNAL) == 1;
+    return send(client->base.socket, &byte, 1, MSG_NOSIGNAL) == 1;
 }
 
 static void *serve_client(void *argument)
@@ -109,7 +108,7 @@ static void *serve_client(void *argument)
     if (length)
         reply(client, status);
     pthread_mutex_lock(&control->lock);
-    close_all(&client->socket, 1);
+    client_finish(&client->base);
     control->running--;
     pthread_mutex_unlock(&control->lock);
     return NULL;
@@ -126,34 +125,15 @@ static bool accept_client(struct control *control)
     struct client *client = store_socket_admits(socket) ? malloc(sizeof *client) : NULL;
     if (client) {
         client->control = control;
-        client->socket = socket;
-        client->next = control->clients;
+        client->base.socket = socket;
         client->job = (struct job){
             .fds = {-1, -1, -1, -1, -1}, .cancel = socket, .host = control->host, .served = true};
     }
-    if (client && !thread_start(&client->thread, "cbt-command", serve_client, client)) {
-        control->clients = client;
+    if (client && client_start(&control->clients, &client->base, "cbt-command", serve_client))
         control->running++;
-        return true;
-    }
-    free(client);
-    close(socket);
+    else
+        close(socket);
     return true;
-}
-
-/* Under the lock, unless it is to wait for them all. */
-static void reap_clients(struct control *control, bool all)
-{
-    for (struct client **link = &control->clients; *link;) {
-        struct client *client = *link;
-        if (!all && client->socket >= 0) {
-            link = &client->next;
-            continue;
-        }
-        pthread_join(client->thread, NULL);
-        *link = client->next;
-        free(client);
-    }
 }
 
 static void *listen_for_clients(void *argument)
@@ -166,7 +146,7 @@ static void *listen_for_clients(void *argument)
         if (poll(fds, COUNT_OF(fds), has_room ? -1 : RETRY_MS) > 0 && fds[1].revents)
             host_log_events(control->host);
         pthread_mutex_lock(&control->lock);
-        reap_clients(control, false);
+        clients_reap(&control->clients, false);
         stopping = control->stopping;
         has_room = !stopping && accept_client(control);
         pthread_mutex_unlock(&control->lock);
@@ -263,8 +243,8 @@ void control_stop(struct control *control)
 {
     pthread_mutex_lock(&control->lock);
     control->stopping = true;
-    for (struct client *client = control->clients; client; client = client->next) {
-        client->job.dismissed = true;
+    for (struct client_thread *client = control->clients; client; client = client->next) {
+        ((struct client *)client)->job.dismissed = true;
         shutdown(client->socket, SHUT_RD);
     }
     pthread_mutex_unlock(&control->lock);
@@ -272,7 +252,7 @@ void control_stop(struct control *control)
     pthread_join(control->thread, NULL);
     close_listener(control);
     nbd_socket_stop(control->nbd, control->directory);
-    reap_clients(control, true);
+    clients_reap(&control->clients, true);
     pthread_mutex_destroy(&control->lock);
     free(control);
 }

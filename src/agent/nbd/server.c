@@ -1,5 +1,6 @@
 #include "agent/nbd/server.h"
 
+#include "agent/host/clients.h"
 #include "agent/host/sockets.h"
 #include "agent/nbd/connection.h"
 #include "agent/nbd/limits.h"
@@ -18,10 +19,8 @@
 enum { ACCEPT_RETRY_MS = 100, SEND_BUFFER_SIZE = 1 << 20 };
 
 struct client {
-    struct client *next;
+    struct client_thread base;
     struct nbd_server *server;
-    pthread_t thread;
-    int socket; /* -1 once its thread has only to be joined */
     bool refused;
 };
 
@@ -37,7 +36,7 @@ struct nbd_server {
     /* The first is our own. Shutting it down stops them all, which spares a descriptor. */
     struct listener listeners[NBD_LISTENERS_MAX];
     size_t listener_count;
-    struct client *clients;
+    struct client_thread *clients;
     size_t counts[2]; /* served, and refused */
 };
 
@@ -45,30 +44,13 @@ static void *serve_client(void *argument)
 {
     struct client *client = argument;
     struct nbd_server *server = client->server;
-    nbd_connection_run(&server->host, client->socket,
+    nbd_connection_run(&server->host, client->base.socket,
                        client->refused ? "the server has too many connections" : NULL);
     pthread_mutex_lock(&server->lock);
     server->counts[client->refused]--;
-    /* A child that the host has forked may have a copy. */
-    shutdown(client->socket, SHUT_RDWR);
-    close(client->socket);
-    client->socket = -1;
+    client_finish(&client->base);
     pthread_mutex_unlock(&server->lock);
     return NULL;
-}
-
-static void reap_clients(struct nbd_server *server, bool all)
-{
-    for (struct client **link = &server->clients; *link;) {
-        struct client *client = *link;
-        if (!all && client->socket >= 0) {
-            link = &client->next;
-            continue;
-        }
-        pthread_join(client->thread, NULL);
-        *link = client->next;
-        free(client);
-    }
 }
 
 static bool has_option(int fd, int option, int expected)
@@ -92,20 +74,16 @@ static void tune(int socket)
 /* Under the lock. */
 static bool start_client(struct nbd_server *server, int socket)
 {
-    reap_clients(server, false);
+    clients_reap(&server->clients, false);
     bool refused = server->counts[false] == NBD_CONNECTIONS_MAX;
     struct client *client =
         refused && server->counts[true] == NBD_REFUSALS_MAX ? NULL : malloc(sizeof *client);
     if (!client)
         return false;
-    *client = (struct client){
-        .next = server->clients, .server = server, .socket = socket, .refused = refused};
+    *client = (struct client){.base.socket = socket, .server = server, .refused = refused};
     tune(socket);
-    if (thread_start(&client->thread, "cbt-nbd", serve_client, client)) {
-        free(client);
+    if (!client_start(&server->clients, &client->base, "cbt-nbd", serve_client))
         return false;
-    }
-    server->clients = client;
     server->counts[refused]++;
     return true;
 }
@@ -185,11 +163,11 @@ void nbd_server_stop(struct nbd_server *server)
         close(server->listeners[i].fd);
     }
     pthread_mutex_lock(&server->lock);
-    for (struct client *client = server->clients; client; client = client->next)
+    for (struct client_thread *client = server->clients; client; client = client->next)
         if (client->socket >= 0)
             shutdown(client->socket, SHUT_RDWR);
     pthread_mutex_unlock(&server->lock);
-    reap_clients(server, true);
+    clients_reap(&server->clients, true);
     pthread_mutex_destroy(&server->lock);
     free(server);
 }
