@@ -44,7 +44,7 @@ CBT_API int cbt_agent_start(cbt_store *store, const cbt_agent_options *options, 
  */
 CBT_API int cbt_agent_stop(cbt_agent *agent);
 
-/* Allows rollback, receive, import, abandon, restore, and being a replica. */
+/* Allows rollback, receive, import, abandon, restore, restore-replica, and being a replica. */
 #define CBT_AGENT_ALLOW_REWRITE 0x1U
 /* Allows resize. A rewrite can change the size too, if the device has that operation. */
 #define CBT_AGENT_ALLOW_RESIZE 0x2U
@@ -64,9 +64,10 @@ typedef struct cbt_agent_volume_options {
 
 /*
  * Lets clients use an open volume of the store, which must stay open until it is withdrawn. Repeat
- * the call to change the options; a command that is running goes on.
+ * the call to change the options. Commands that they no longer allow are ended, and others go on.
  * Errors: CBT_E_MISMATCH (another store's volume), CBT_E_NOT_FOUND (the image), CBT_E_LIMIT.
- * Waits: commits, if the description or the image is not as recorded. Durable.
+ * Waits: commits, if the description or the image is not as recorded; for the commands that it
+ * ends, as cbt_agent_withdraw(). Durable.
  */
 CBT_API int cbt_agent_register(cbt_agent *agent, cbt_volume *volume,
                                const cbt_agent_volume_options *options);

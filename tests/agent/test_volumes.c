@@ -5,6 +5,7 @@
 #include <libcbt/storage.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -71,6 +72,31 @@ static void rewriting_and_resizing_are_forbidden_until_each_is_allowed(void **st
     assert_runs("cbtctl resize s v 8M");
     assert_ok(cbt_device_get_size(rig->devices[0], &size));
     assert_int_equal(size, 8 << 20);
+}
+
+static void a_rewrite_that_waits_for_its_input_ends_with_its_permission(void **state)
+{
+    struct rig *rig = *state;
+    pid_t sender;
+    rig_open(rig, CBT_STORE_THREADS);
+    assert_runs("cbtctl checkpoint s v x && mkfifo input");
+    int output = stall("cbtctl send s v --to x", "v", &sender);
+    register_with(rig, (cbt_agent_volume_options){.flags = CBT_AGENT_ALLOW_REWRITE});
+    pid_t receiver = shell_start("exec cbtctl receive s v --force <input 2>receive.err");
+    int input = open("input", O_WRONLY | O_CLOEXEC);
+    /* Once a byte has been taken, the command has the volume. */
+    require(write(input, "C", 1) == 1);
+    for (int unread = 1; unread; usleep(1000))
+        require(!ioctl(input, FIONREAD, &unread));
+
+    register_with(rig, (cbt_agent_volume_options){0});
+    fill(rig->volumes[0], 3, BLOCK, 0);
+    close(input);
+    assert_int_equal(shell_wait(receiver), 1);
+    assert_shell(0, "no longer allows this command on volume 'v'", "cat receive.err");
+    assert_runs("cat v.pipe >/dev/null");
+    assert_int_equal(shell_wait(sender), 0);
+    close(output);
 }
 
 static void the_agent_opens_no_disk_and_closes_no_volume(void **state)
@@ -263,6 +289,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         rig_test(cbtctl_checkpoints_diffs_and_replicates_a_hosts_volumes),
         rig_test(rewriting_and_resizing_are_forbidden_until_each_is_allowed),
+        rig_test(a_rewrite_that_waits_for_its_input_ends_with_its_permission),
         rig_test(the_agent_opens_no_disk_and_closes_no_volume),
         rig_test(a_closed_volume_and_a_stopped_store_take_what_needs_no_disk),
         rig_test(an_image_is_opened_only_while_the_host_says_that_it_is_raw),

@@ -1,5 +1,6 @@
 #include "agent/host/entries.h"
 
+#include <libcbt/agent.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
@@ -9,6 +10,14 @@ struct entry_table {
     struct entry *first;
     _Atomic int64_t room;
 };
+
+bool entry_forbids(const struct entry *entry, enum use use)
+{
+    uint32_t needed = use == USE_REWRITE  ? CBT_AGENT_ALLOW_REWRITE
+                      : use == USE_RESIZE ? CBT_AGENT_ALLOW_RESIZE
+                                          : 0;
+    return entry->disk.on_loan && (needed & ~entry->allowed);
+}
 
 struct entry_table *entry_table_new(void)
 {

@@ -19,7 +19,7 @@ struct volume {
     struct volume *next; /* under the entry's lock */
     enum use use;
     int client;
-    atomic_bool revoked;
+    const char *_Atomic revoked; /* what the program has done, if it wants this use to end */
 };
 
 struct entry {
@@ -40,6 +40,9 @@ struct entry {
     atomic_bool has_disk; /* read without the lock */
     char name[CBT_NAME_MAX + 1];
 };
+
+/* Whether the program that has lent the disk of a locked entry forbids this use. */
+bool entry_forbids(const struct entry *entry, enum use use);
 
 struct entry_table *entry_table_new(void);
 

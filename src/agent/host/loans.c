@@ -12,15 +12,30 @@ static void interrupt(int client)
     shutdown(client, type == SOCK_STREAM ? SHUT_RDWR : SHUT_RD);
 }
 
+/* Tells all users to go, or those that are forbidden. False if there are none. */
+static bool revoke_uses(struct entry *entry, bool all)
+{
+    bool any = false;
+    for (struct volume *user = entry->users; user; user = user->next) {
+        if (!all && !entry_forbids(entry, user->use))
+            continue;
+        user->revoked = all ? "has withdrawn" : "no longer allows this command on";
+        interrupt(user->client);
+        any = true;
+    }
+    return any;
+}
+
+static void end_uses(struct entry *entry, bool all)
+{
+    while (revoke_uses(entry, all))
+        pthread_cond_wait(&entry->released, &entry->lock);
+}
+
 static int evict(struct entry *entry)
 {
     entry->evictions++;
-    for (struct volume *user = entry->users; user; user = user->next) {
-        user->revoked = true;
-        interrupt(user->client);
-    }
-    while (entry->users)
-        pthread_cond_wait(&entry->released, &entry->lock);
+    end_uses(entry, true);
     entry->evictions--;
     return entry_detach(entry);
 }
@@ -46,6 +61,8 @@ int loan_begin(struct host *host, const char *name, cbt_volume *handle, uint32_t
     }
     entry->allowed = allowed;
     set_reserved(entry, false);
+    /* A receive that is waiting for its input would overwrite the guest that starts next. */
+    end_uses(entry, false);
     entry_leave(entry);
     return rc;
 }

@@ -1,6 +1,5 @@
 #include "agent/host/volumes.h"
 
-#include <libcbt/agent.h>
 #include <stdlib.h>
 
 /* A client that has just exited still counts until nbdkit has closed its connection. */
@@ -71,10 +70,7 @@ static int check_not_barred(const struct entry *entry)
 
 static int check_allowed(const struct entry *entry, enum use use)
 {
-    uint32_t needed = use == USE_REWRITE  ? CBT_AGENT_ALLOW_REWRITE
-                      : use == USE_RESIZE ? CBT_AGENT_ALLOW_RESIZE
-                                          : 0;
-    if (!entry->disk.on_loan || !(needed & ~entry->allowed))
+    if (!entry_forbids(entry, use))
         return 0;
     return fail(CBT_E_PERMISSION,
                 "volume '%s' is in use by %s, which does not allow commands to %s it", entry->name,
@@ -260,7 +256,7 @@ int volume_check(struct volume *volume)
     return health_check(volume->entry->health, &volume->entry->disk);
 }
 
-bool volume_is_withdrawn(const struct volume *volume)
+const char *volume_revocation(const struct volume *volume)
 {
     return volume->revoked;
 }

@@ -33,7 +33,8 @@ int volume_problem(const struct volume *volume);
 /* Fails, with the reason, if the disk cannot be read or written now. */
 int volume_check(struct volume *volume);
 
-bool volume_is_withdrawn(const struct volume *volume);
+/* NULL, or why this use must end, as the words between the program's name and "volume". */
+const char *volume_revocation(const struct volume *volume);
 
 /* False if acquiring it could mean a long wait for a network. */
 bool volume_is_at_hand(struct host *host, const char *name);

@@ -49,8 +49,8 @@ static int explain_cancellation(const struct job *job, int rc)
 {
     if (rc && job->dismissed)
         return fail_within(rc, "%s is stopping", host_program());
-    if (rc && job->volume && volume_is_withdrawn(job->volume))
-        return fail_within(rc, "%s has withdrawn volume '%s'", host_program(),
+    if (rc && job->volume && volume_revocation(job->volume))
+        return fail_within(rc, "%s %s volume '%s'", host_program(), volume_revocation(job->volume),
                            volume_name(job->volume));
     return rc;
 }
