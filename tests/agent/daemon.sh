@@ -45,6 +45,33 @@ test_a_backup_by_dirty_bitmap_across_a_kill() {
     same '["none","daemon"]' "$(query '[.recovery, .volumes[0].registered_by]' status s)"
 }
 
+awaits_its_answer() {
+    [[ $(readlink "/proc/$1"/fd/*) == *eventfd* ]] && grep -q '^State:.S' "/proc/$1/status"
+}
+
+# The handler of SIGTERM is gone once it has run, and the next sleep follows the cancellation.
+has_passed_on_its_signal() {
+    local caught
+    caught=$(awk '/^SigCgt/ {print $2}' "/proc/$1/status")
+    ((!(0x$caught & 1 << 14))) && grep -q '^State:.S' "/proc/$1/status"
+}
+
+test_a_command_that_is_cancelled_before_it_starts_does_nothing() {
+    local caller
+    start_daemon
+    cbtctl checkpoint s disk a
+    kill -STOP "$daemon"
+    cbtctl delete s disk a 2>delete.err &
+    caller=$!
+    await awaits_its_answer "$caller"
+    kill -TERM "$caller"
+    await has_passed_on_its_signal "$caller"
+    kill -CONT "$daemon"
+    exits 1 '' wait "$caller"
+    grep -q cancelled delete.err
+    same '["a"]' "$(query '[.checkpoints[].id]' list s disk)"
+}
+
 test_the_documented_lines_are_the_examples() {
     awk '/^```c/ && !done {inside = 1; next} /^```/ && inside {inside = 0; done = 1} inside' \
         "$sources/docs/embedding.md" | grep . >lines

@@ -101,6 +101,9 @@ static void *serve_client(void *argument)
     struct client *client = argument;
     struct control *control = client->control;
     size_t length = receive_request(client);
+    /* Its caller gave up while it was queued, or we are stopping and the next owner can run it. */
+    if (job_check_cancelled(&client->job))
+        length = 0;
     int status = EXIT_USAGE;
     if (length && !parse_request(client, length) && reply(client, CONTROL_STARTED))
         status = job_run(&client->job);

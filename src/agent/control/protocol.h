@@ -4,7 +4,8 @@
  * A request is one packet: the protocol's name, the working directory, $CEPH_CONF and the
  * arguments, each ending in NUL, with the caller's descriptors attached. The owner answers with one
  * byte when it starts the command, and with the exit status when it is over. The caller cancels by
- * closing its side, which its death does too.
+ * closing its side, which its death does too. A request that is cancelled before it starts gets no
+ * answer.
  */
 #ifndef CBT_AGENT_PROTOCOL_H
 #define CBT_AGENT_PROTOCOL_H

@@ -59,6 +59,9 @@ static int run_command(struct job *job)
 {
     const struct command *command = job->command;
     job->store = job->host ? host_store(job->host) : NULL;
+    /* The store may have been long in coming. */
+    if (job->host && !job->served)
+        TRY(job_check_cancelled(job));
     if ((command->flags & OPENS_VOLUME) && job->operands[0] && !job_realm(job)) {
         int rc = job_acquire(job, job->operands[0], command->use, &job->volume);
         if (rc)
