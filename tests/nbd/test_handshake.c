@@ -71,8 +71,10 @@ static void what_is_no_checkpoint_is_refused_with_the_reason(void **state)
 static void a_bitmap_that_is_missing_costs_the_export(void **state)
 {
     struct rig *rig = *state;
-    static const char *const cases[][2] = {
-        {"vda@b", BITMAP("gone")}, {"vda@b", BITMAP("c")}, {"vda@b..c", BITMAP("a")}};
+    static const char *const cases[][2] = {{"vda@b", BITMAP("gone")},
+                                           {"vda@b", BITMAP("c")},
+                                           {"vda@b..c", BITMAP("a")},
+                                           {"vda@b", BITMAP("")}};
     for (size_t i = 0; i < 2 * COUNT_OF(cases); i++) {
         const char *name = cases[i / 2][0];
         struct client c;
@@ -91,6 +93,23 @@ static void a_bitmap_that_is_missing_costs_the_export(void **state)
             assert_int_equal(client_go(&c, OPT_GO, name), REP_ACK);
         }
         client_leave(&c);
+    }
+}
+
+static void a_selection_that_is_too_large_costs_the_export(void **state)
+{
+    static const size_t lengths[] = {4097, NBD_OPTION_MAX};
+    for (size_t i = 0; i < COUNT_OF(lengths); i++) {
+        struct client c;
+        char *query = memset(test_zalloc(lengths[i] + 1), 'x', lengths[i]);
+        rig_greet(*state, &c);
+        assert_int_equal(client_meta(&c, OPT_SET_META, "vda@b", QUERIES(BITMAP("a"), query)),
+                         REP_TOO_BIG);
+        assert_int_equal(client_go(&c, OPT_GO, "vda@b"), REP_UNKNOWN);
+        assert_int_equal(client_meta(&c, OPT_SET_META, "vda@b", QUERIES(BITMAP("a"))), REP_ACK);
+        assert_int_equal(client_go(&c, OPT_GO, "vda@b"), REP_ACK);
+        client_leave(&c);
+        free(query);
     }
 }
 
@@ -240,6 +259,7 @@ int main(int argc, char **argv)
         rig_test(a_checkpoint_offers_each_earlier_one_and_a_diff_exactly_one),
         rig_test(what_is_no_checkpoint_is_refused_with_the_reason),
         rig_test(a_bitmap_that_is_missing_costs_the_export),
+        rig_test(a_selection_that_is_too_large_costs_the_export),
         rig_test(only_the_last_selection_counts_and_only_for_its_export),
         rig_test(an_id_that_is_not_utf8_is_escaped),
         rig_test(a_fixed_name_means_the_checkpoints_that_were_published),

@@ -25,6 +25,7 @@ struct handshake {
     /* The export whose contexts were last set, and why some of them could not be. */
     char selected[STRING_SIZE];
     struct saved_error unmet;
+    bool unread; /* that option was past a limit, so it may have been about any export */
 
     uint32_t option;
     struct decoder in;
@@ -230,11 +231,17 @@ static int select_contexts(struct handshake *h, uint32_t count)
     if (count > NBD_CONTEXTS_MAX)
         return fail(CBT_E_LIMIT, "a client may ask for at most %d contexts", NBD_CONTEXTS_MAX);
     TRY(open_export(h, &h->terms->export));
+    bool nameless = false, named = false;
     for (uint32_t i = 0; i < count; i++) {
         TRY(get_counted_string(&h->in, query));
+        nameless |= !strcmp(query, NBD_BITMAP_CONTEXT);
+        named |= bitmap_of(query) != NULL;
         if (!is_repeated(queries, i, query))
             TRY(select_context(h, query));
     }
+    /* As from a script whose variable for the last backup is unset. */
+    if (nameless && !named)
+        error_note(&h->unmet, fail(CBT_E_NOT_FOUND, "the export has no bitmap with an empty name"));
     return 0;
 }
 
@@ -259,6 +266,8 @@ static int set_contexts(struct handshake *h)
  */
 static int check_selection(const struct handshake *h)
 {
+    if (h->unread)
+        return fail(CBT_E_NOT_FOUND, "the request for contexts was too large to be read");
     if (!h->unmet.code || strcmp(h->selected, h->name) != 0)
         return 0;
     return error_restore(&h->unmet);
@@ -403,6 +412,8 @@ static void answer_option(struct handshake *h, uint32_t length, const char *refu
         rc = fail(CBT_E_LIMIT, "an option may have at most %d bytes", NBD_OPTION_MAX);
     else if (h->option != NBD_OPT_ABORT)
         rc = refusal ? fail(CBT_E_BUSY, "%s", refusal) : dispatch(h);
+    if (h->option == NBD_OPT_SET_META_CONTEXT)
+        h->unread = rc == CBT_E_LIMIT && !h->unmet.code;
 
     if (h->option == NBD_OPT_EXPORT_NAME) /* it has no way to say why */
         h->phase = rc ? ENDED : AGREED;
