@@ -108,6 +108,14 @@ test_a_client_whose_file_system_stalls_does_not_hold_up_a_stop() {
     grep -q 'daemon is stopping' send.err
 }
 
+test_a_warning_that_cannot_be_logged_does_not_fail_the_command() {
+    start_daemon
+    cbtctl checkpoint s disk a
+    exits 0 'exists already' cbtctl checkpoint s disk a
+    touch log
+    cbtctl checkpoint s disk a 2<log
+}
+
 test_files_are_read_and_written_as_if_by_cbtctl_itself() {
     need_disks mount
     start_daemon

@@ -90,7 +90,9 @@ int relays_close(struct relays *relays)
             pthread_join(relay->thread, NULL);
         else
             close(relay->socket);
-        error_note(&failure, error_restore(&relay->failure));
+        /* A warning that could not be written does not undo the command. */
+        if (i != FD_ERROR)
+            error_note(&failure, error_restore(&relay->failure));
     }
     return error_restore(&failure);
 }
