@@ -89,8 +89,8 @@ CBT_API int cbt_agent_withdraw(cbt_agent *agent, const char *name);
 CBT_API int cbt_agent_reserve(cbt_agent *agent, const char *name);
 
 /*
- * Also serves NBD on a listening stream socket, of which it takes a duplicate. Whoever can connect
- * to that can read every checkpoint. Errors: CBT_E_LIMIT. Never waits.
+ * Also serves NBD on a listening stream socket, which it duplicates and makes non-blocking. Whoever
+ * can connect to that can read every checkpoint. Errors: CBT_E_INVALID, CBT_E_LIMIT. Never waits.
  */
 CBT_API int cbt_agent_listen(cbt_agent *agent, int socket);
 
