@@ -44,6 +44,20 @@ test_jobs_and_graph_changes_are_refused_until_the_filter_goes() {
         '{"driver":"cbt","node-name":"v","file":"new","store":"s","volume":"v"}'
 }
 
+test_a_write_that_is_still_in_qcow2s_cache_is_noticed() {
+    new_disk v 1M
+    qemu-io -f qcow2 -c 'write 0 1M' v.qcow2
+    start_daemon "$(qcow2_node v)" "$(filter_node v)"
+    qmp blockdev-del '{"node-name":"v"}'
+    qmp block-export-add '{"type":"nbd","id":"x","node-name":"v-disk","writable":true}'
+    connect_to "$(live_uri v-disk)" -f raw -t writeback
+    ask 'write -z 0 64k'
+    qmp block-export-del '{"id":"x","mode":"hard"}'
+    await has_no_exports
+    refuses modified blockdev-add \
+        '{"driver":"cbt","node-name":"v","file":"v-disk","store":"s","volume":"v"}'
+}
+
 test_two_disks_can_share_a_backing_node_and_leave_in_any_order() {
     local volume nodes=()
     new_disk v 1M
@@ -142,7 +156,6 @@ test_with_qemu_stopped_nothing_takes_the_qcow2_file_for_raw() {
     exits 1 QEMU cbtctl checkpoint s v c
     exits 1 QEMU cbtctl rollback s v a
     exits 1 QEMU cbtctl send s v --to a
-    exits 1 QEMU cbtctl reset s v
     exits 1 . cbtctl relocate s v v.qcow2 --trust
     exits 1 . cbtctl relocate s v v.qcow2 --reset
     start_server s

@@ -51,6 +51,10 @@ checkpoint_is() {
     nbdcopy "$(checkpoint_uri s "$1" "$2")" - | cmp - "$3"
 }
 
+has_no_exports() {
+    [[ $(qmp query-block-exports | jq -c .return) == '[]' ]]
+}
+
 # refuses <pattern> <QMP command> <arguments>
 refuses() {
     exits 1 "$1" qmp "${@:2}"

@@ -149,27 +149,54 @@ test_a_resize_is_tracked_and_only_qemu_makes_one() {
     serve v
 }
 
-# serve_with_fault <event> <kind of request>: which fails once.
+# serve_with_fault <event> <kind of request> [<errno>]: which fails once.
 serve_with_fault() {
     start_daemon --blockdev "driver=raw,node-name=v-disk,file.driver=blkdebug,file.image.driver=file,\
 file.image.filename=v-base.img,file.inject-error.0.event=$1,file.inject-error.0.iotype=$2,\
-file.inject-error.0.once=on" "$(filter_node v)" "$(export_of v)"
+file.inject-error.0.errno=${3:-5},file.inject-error.0.once=on" "$(filter_node v)" "$(export_of v)"
 }
 
-test_a_failed_flush_fails_the_guest_or_the_checkpoint_and_loses_no_change() {
+test_after_a_failed_flush_no_checkpoint_is_taken_until_a_restart() {
     new_disk v 1M
     serve_with_fault write_aio flush
     cbtctl checkpoint s v a
+    exits 1 'Input/output' live_io v 'write -f 64k 4k'
+    live_io v 'read 0 4k' flush
+    exits 1 'restart QEMU' cbtctl checkpoint s v b
+    stop_daemon
+    serve_with_fault write_aio flush 28
+    cbtctl checkpoint s v b
+    same 65536+4096 "$(changes s v --from a --to b)"
+
+    # A lack of space passes.
     connect_to "$(live_uri v)" -f raw -t writeback
     ask 'write 4k 4k'
-    exits 1 'Input/output' cbtctl checkpoint s v b
-    cbtctl checkpoint s v b
-    same 4096+4096 "$(changes s v --from a --to b)"
-    disconnect
-    stop_daemon
+    exits 1 'No space' cbtctl checkpoint s v c
+    cbtctl checkpoint s v c
+    same 4096+4096 "$(changes s v --from b --to c)"
+}
+
+test_a_checkpoint_flushes_the_disk_after_its_writer_has_gone() {
+    new_disk v 1M
     serve_with_fault write_aio flush
-    exits 1 'Input/output' live_io v 'write -f 64k 4k'
-    same 65536+4096 "$(changes s v --from b)"
+    connect_to "$(live_uri v)" -f raw -t writeback
+    ask 'write 4k 4k'
+    qmp block-export-del '{"id":"v","mode":"hard"}'
+    await has_no_exports
+    exits 1 'Input/output' cbtctl checkpoint s v a
+}
+
+test_a_block_device_is_resized_to_its_real_size_alone() {
+    need_disks
+    new_disk v 1M
+    new_loop v-base.img
+    start_daemon --blockdev "driver=host_device,node-name=v-disk,filename=$loop" "$(filter_node v)"
+    cbtctl checkpoint s v a
+    truncate -s 3M v-base.img
+    losetup --set-capacity "$loop"
+    refuses . block_resize '{"node-name":"v","size":2097152}'
+    qmp block_resize '{"node-name":"v","size":3145728}'
+    same 1048576+2097152 "$(changes s v --from a)"
 }
 
 test_old_data_that_cannot_be_read_costs_the_checkpoint_and_not_the_write() {

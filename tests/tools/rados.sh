@@ -35,6 +35,8 @@ test_volumes_whose_cluster_is_silent_do_not_hold_up_the_others() {
     equal v s-v.img
     io objects 'write 0 4k'
     same '["objects","v"]' "$(nbdinfo --list --json "$(uri '')" | jq -c '[.exports[]."export-name"]')"
+    cbtctl add s late --size 1M --storage dedup
+    io late 'write 0 4k'
     # All of that came before the first of them timed out.
     same 0 "$(grep -c "$CBT_CEPH_POOL'" s.log)"
     monitor resume

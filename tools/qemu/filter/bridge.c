@@ -9,6 +9,7 @@
 
 /* A drained section can end a moment after the node has been told so. */
 #define REVIEW_MS 20
+#define FIND_STEPS 4096
 
 struct request {
     struct qcbt_bridge *bridge;
@@ -32,11 +33,14 @@ static bool is_drained(const struct qcbt_bridge *bridge)
  * write, or for a control call. The library may in turn need any disk of the store, as for a
  * realm's checkpoint. Such a waiter sponsors requests, and QEMU's wait then covers those too.
  */
-static struct qcbt_bridge *find_sponsor(const struct qcbt_store *store)
+static struct qcbt_bridge *find_sponsor(const struct qcbt_bridge *drained)
 {
-    for (GSList *next = store->bridges; next; next = next->next) {
+    for (GSList *next = drained->store->bridges; next; next = next->next) {
         struct qcbt_bridge *bridge = next->data;
-        if (bridge->context && (bridge->calls || (bridge->parked && is_drained(bridge))))
+        /* A resize drains its own node, and the main loop goes on unless another drain waits. */
+        bool awaited = bridge->calls && (bridge == drained || !bridge->resize ||
+                                         qatomic_read(&bridge->bs->quiesce_counter) > 1);
+        if (bridge->context && (awaited || (bridge->parked && is_drained(bridge))))
             return bridge;
     }
     return NULL;
@@ -49,7 +53,7 @@ static bool may_enter(struct request *request)
         return false;
     if (!is_drained(bridge))
         return true;
-    request->sponsor = find_sponsor(bridge->store);
+    request->sponsor = find_sponsor(bridge);
     return request->sponsor;
 }
 
@@ -132,24 +136,38 @@ static int device_write(void *self, const void *buffer, uint64_t length, uint64_
     return cbt_error_set(CBT_E_PERMISSION, "only QEMU writes to this disk");
 }
 
+int coroutine_fn qcbt_bridge_flush(struct qcbt_bridge *bridge)
+{
+    int rc = bridge->bs->file ? bdrv_co_flush(bridge->bs->file->bs) : 0;
+    /* With no space, qcow2 keeps what it could not write, and a guest is paused and goes on. */
+    if (rc < 0 && rc != -ENOSPC)
+        qatomic_set(&bridge->flush_failed, true);
+    return rc;
+}
+
 static int coroutine_fn run_flush(struct request *request)
 {
-    return bdrv_co_flush(request->bridge->bs->file->bs);
+    return qcbt_bridge_flush(request->bridge);
 }
 
 static int device_flush(void *self)
 {
     const struct qcbt_bridge *bridge = self;
     /* The volume opens once more after the child has gone, to record the stamp. */
-    return bridge->bs->file ? submit(&(struct request){.bridge = self, .run = run_flush}) : 0;
+    int rc = bridge->bs->file ? submit(&(struct request){.bridge = self, .run = run_flush}) : 0;
+    if (rc || !qatomic_read(&bridge->flush_failed))
+        return rc;
+    return cbt_error_set(CBT_E_IO, "a flush has failed, so the disk may have dropped writes: mend "
+                                   "its storage, and restart QEMU");
 }
 
 static int coroutine_fn run_resize(struct request *request)
 {
     struct qcbt_bridge *bridge = request->bridge;
     struct qcbt_resize *how = bridge->resize;
-    int rc = bdrv_co_truncate(bridge->bs->file, request->length, how->exact, how->prealloc,
-                              how->flags, &how->error);
+    /* Exactly, or a block device would stay larger than the size that the library records. */
+    int rc = bdrv_co_truncate(bridge->bs->file, request->length, true, how->prealloc, how->flags,
+                              &how->error);
     int64_t size = bdrv_getlength(bridge->bs->file->bs);
     if (size >= 0)
         qatomic_set_i64(&bridge->size, size);
@@ -164,34 +182,35 @@ static int device_resize(void *self, uint64_t size, const cbt_context *context)
     return submit(&(struct request){.bridge = self, .run = run_resize, .length = (int64_t)size});
 }
 
-/* Leaves the length of the stretch at that offset, and gives 1 if it reads as zeros. */
-static int coroutine_fn run_status(struct request *request)
+/*
+ * Narrows the request to its first stretch of data. So as not to hold the loop, after many
+ * stretches of zeros it gives the next sector, which for all that is known may have some.
+ */
+static int coroutine_fn run_find_data(struct request *request)
 {
-    int rc = bdrv_block_status_above(request->bridge->bs->file->bs, NULL, request->offset,
-                                     request->length, &request->length, NULL, NULL);
-    return rc < 0 ? rc : (rc & BDRV_BLOCK_ZERO) != 0;
+    int64_t end = request->offset + request->length;
+    for (int steps = 0; steps < FIND_STEPS && request->offset < end; steps++) {
+        int rc = bdrv_block_status_above(request->bridge->bs->file->bs, NULL, request->offset,
+                                         end - request->offset, &request->length, NULL, NULL);
+        if (rc < 0 || !(rc & BDRV_BLOCK_ZERO))
+            return rc;
+        request->offset += request->length;
+    }
+    request->length = MIN(end - request->offset, (int64_t)BDRV_SECTOR_SIZE);
+    return 0;
 }
 
 static int device_find_data(void *self, uint64_t offset, cbt_extent *found)
 {
     uint64_t size;
     device_size(self, &size);
-    *found = (cbt_extent){0};
-    while (offset < size) {
-        struct request request = {.bridge = self,
-                                  .run = run_status,
-                                  .offset = (int64_t)offset,
-                                  .length = (int64_t)(size - offset)};
-        int rc = submit(&request);
-        if (rc || !request.length)
-            return rc;
-        if (!request.result) {
-            *found = (cbt_extent){offset, (uint64_t)request.length};
-            return 0;
-        }
-        offset += (uint64_t)request.length;
-    }
-    return 0;
+    struct request request = {.bridge = self,
+                              .run = run_find_data,
+                              .offset = (int64_t)offset,
+                              .length = (int64_t)(size - MIN(offset, size))};
+    int rc = submit(&request);
+    *found = (cbt_extent){(uint64_t)request.offset, (uint64_t)request.length};
+    return rc;
 }
 
 static int device_stamp(void *self, uint8_t stamp[CBT_STAMP_SIZE])
@@ -201,7 +220,7 @@ static int device_stamp(void *self, uint8_t stamp[CBT_STAMP_SIZE])
 
 int qcbt_bridge_new_device(struct qcbt_bridge *bridge, cbt_device **device)
 {
-    /* QEMU itself goes on failing flushes once the kernel may have dropped pages. */
+    /* device_flush() decides which failures last, since it also knows of the guest's. */
     static const cbt_device_ops ops = {.struct_size = sizeof ops,
                                        .flags = CBT_DEVICE_FLUSH_RETRY,
                                        .size = device_size,

@@ -9,7 +9,6 @@
 #include "store.h"
 
 struct qcbt_resize {
-    bool exact;
     PreallocMode prealloc;
     BdrvRequestFlags flags;
     Error *error;
@@ -19,6 +18,7 @@ struct qcbt_bridge {
     BlockDriverState *bs;
     struct qcbt_store *store;
     struct qcbt_images *images;
+    bool flush_failed;          /* atomic; the disk may have dropped writes */
     int64_t size;               /* atomic */
     struct qcbt_resize *resize; /* set while QEMU asks for one, and nobody else may */
 
@@ -37,6 +37,9 @@ int qcbt_bridge_new_device(struct qcbt_bridge *bridge, cbt_device **device);
 void qcbt_bridge_set_context(struct qcbt_bridge *bridge, AioContext *context);
 /* To be called when a drained section begins or ends. */
 void qcbt_bridge_review(struct qcbt_bridge *bridge);
+
+/* Flushes the child, for the guest or the library, and remembers a failure. */
+int coroutine_fn qcbt_bridge_flush(struct qcbt_bridge *bridge);
 
 /* Yields after CBT_E_AGAIN, until it is worth another try. */
 void coroutine_fn qcbt_bridge_park(struct qcbt_bridge *bridge, unsigned chances);

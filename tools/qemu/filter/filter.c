@@ -111,10 +111,16 @@ static int coroutine_fn filter_copy_to(BlockDriverState *bs, BdrvChild *source,
     return end_write(bs, &ticket, rc);
 }
 
+static int coroutine_fn filter_flush(BlockDriverState *bs)
+{
+    return qcbt_bridge_flush(&tracking_of(bs)->bridge);
+}
+
 static int coroutine_fn filter_truncate(BlockDriverState *bs, int64_t size, bool exact,
                                         PreallocMode prealloc, BdrvRequestFlags flags, Error **errp)
 {
-    struct qcbt_resize how = {exact, prealloc, flags, NULL};
+    struct qcbt_resize how = {prealloc, flags, NULL};
+    (void)exact;
     return qcbt_tracking_resize(tracking_of(bs), size, &how, errp);
 }
 
@@ -136,13 +142,16 @@ static int filter_check_permissions(BlockDriverState *bs, uint64_t taken, uint64
     return qcbt_guard_check_parents(bs, errp);
 }
 
-/* The library reads the child at any time, and nobody but the filter may change it. */
+/*
+ * The library reads and flushes the child at any time, and QEMU passes a flush on only along links
+ * that may write. Nobody but the filter may change the child.
+ */
 static void filter_child_permissions(BlockDriverState *bs, BdrvChild *child, BdrvChildRole role,
                                      BlockReopenQueue *queue, uint64_t taken, uint64_t shared,
                                      uint64_t *take, uint64_t *share)
 {
     bdrv_default_perms(bs, child, role, queue, taken, shared, take, share);
-    *take |= BLK_PERM_CONSISTENT_READ;
+    *take |= BLK_PERM_CONSISTENT_READ | (bdrv_is_writable(bs) ? BLK_PERM_WRITE : 0);
     *share &= ~(uint64_t)(BLK_PERM_WRITE | BLK_PERM_RESIZE);
 }
 
@@ -244,11 +253,11 @@ static int filter_open(BlockDriverState *bs, QDict *options, int flags, Error **
         return rc;
     }
     const BlockDriverState *child = bs->file->bs;
-    bs->supported_write_flags =
-        BDRV_REQ_WRITE_UNCHANGED | (child->supported_write_flags & BDRV_REQ_FUA);
+    /* Without FUA, QEMU follows such a write with a flush, whose failure can be told apart. */
+    bs->supported_write_flags = BDRV_REQ_WRITE_UNCHANGED;
     bs->supported_zero_flags =
         BDRV_REQ_WRITE_UNCHANGED |
-        (child->supported_zero_flags & (BDRV_REQ_FUA | BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK));
+        (child->supported_zero_flags & (BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK));
     bs->supported_truncate_flags = child->supported_truncate_flags;
     open_nodes = g_slist_prepend(open_nodes, bs);
     return 0;
@@ -297,6 +306,7 @@ static BlockDriver driver = {
     .bdrv_co_pdiscard = filter_discard,
     .bdrv_co_copy_range_from = filter_copy_from,
     .bdrv_co_copy_range_to = filter_copy_to,
+    .bdrv_co_flush = filter_flush,
     .bdrv_co_truncate = filter_truncate,
     .bdrv_snapshot_goto = filter_load_snapshot,
     .bdrv_co_drain_begin = filter_note_drain,

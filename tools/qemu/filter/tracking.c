@@ -30,6 +30,9 @@ static int open_volume(struct qcbt_tracking *tracking, const cbt_volume_options 
 {
     cbt_device *device = NULL;
     int rc = qcbt_bridge_new_device(&tracking->bridge, &device);
+    /* What the child has written only to its own caches would not show in the stamp. */
+    if (!rc)
+        rc = cbt_device_flush(device);
     if (!rc)
         rc = cbt_volume_open(tracking->bridge.store->handle, tracking->name, device, options,
                              &tracking->volume);
