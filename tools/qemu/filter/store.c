@@ -42,6 +42,9 @@ static void take_events(struct qcbt_store *store)
     while (!cbt_event_next(store->handle, &event)) {
         if (event.type == CBT_EVENT_WRITABLE)
             wake_parked(store);
+        else if (event.type == CBT_EVENT_DATA_LOST)
+            warn_report("cbt: checkpoint '%s' of volume '%s' lost its data: %s", event.checkpoint,
+                        event.volume, event.message);
         else if (*event.message)
             warn_report("cbt: %s", event.message);
     }
