@@ -29,7 +29,7 @@ endif()
 
 # These keep no state and reach libcbt only through its public calls, so every library and tool can
 # have a hidden copy.
-set(helpers args codec crc error guid os util)
+set(helpers args codec crc error guid os utf8 util)
 list(TRANSFORM helpers REPLACE ".+" "${PROJECT_SOURCE_DIR}/src/base/\\0.c")
 cbt_add_helpers(cbt_helpers ${helpers})
 

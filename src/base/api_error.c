@@ -1,5 +1,6 @@
 /* The calls of <libcbt/error.h>, and each thread's message. */
 #include "base/error.h"
+#include "base/utf8.h"
 #include "base/util.h"
 
 #include <errno.h>

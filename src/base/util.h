@@ -54,9 +54,6 @@ static inline void raise_to(_Atomic uint64_t *value, uint64_t least)
         continue;
 }
 
-/* The length of the UTF-8 character at `text`, or 0 if it is malformed. */
-size_t utf8_decode(const char *text, uint32_t *point);
-
 /* A growing array of items of one size. Zeroed is empty. */
 struct array {
     void *items;

@@ -1,5 +1,7 @@
 #include "agent/host/text.h"
 
+#include "base/utf8.h"
+
 #include <ctype.h>
 #include <inttypes.h>
 #include <locale.h>

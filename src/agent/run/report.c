@@ -1,5 +1,7 @@
 #include "agent/run/report.h"
 
+#include "base/utf8.h"
+
 #include <stdlib.h>
 #include <time.h>
 
