@@ -68,6 +68,6 @@ void fuzz_prepare(void)
         .label = {.kind = CBT_STORAGE_PLAIN, .number = 1, .block_size = 512, .origin = origin},
         .info.id = "mon"};
     seed(&manifest_type);
-    value.state = (struct tlog_state){.applied = {{2, 3}, 4, 5, 6}};
+    value.state = (struct tlog_state){.applied = {{2, 3}, 4, 5, 6, 7}};
     seed(&tlog_state_type);
 }

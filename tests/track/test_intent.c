@@ -202,10 +202,11 @@ static void parked_writes_all_get_through_a_small_limit(void **state)
     cut_and_finish(&scene, from, 40);
 }
 
+static _Atomic uint64_t next_seed;
+
 static void *scatter_in_thread(void *scene)
 {
-    static _Atomic uint64_t threads;
-    struct rng rng = {test_seed() * 100 + threads++};
+    struct rng rng = {next_seed++};
     scatter(scene, &rng, 150);
     return NULL;
 }
@@ -215,6 +216,7 @@ static void the_limit_holds_while_writers_race_with_settling(void **state)
     (void)state;
     struct scene scene;
     pthread_t threads[6];
+    next_seed = test_seed() * 100;
     start(&scene, LIMIT);
     uint64_t from = sim_position(scene.sim);
     for (size_t i = 0; i < COUNT_OF(threads); i++)
