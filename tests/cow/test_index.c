@@ -1,6 +1,7 @@
 /* The index of copies once it has outgrown memory. */
 #include "cow/rig.h"
 #include "cow/segment_size.h"
+#include "live/prepare.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -392,6 +393,14 @@ static void a_write_that_may_not_wait_gets_past_a_spilled_copy(void **state)
     assert_ok(cbt_write_begin(volume, BLOCK, BLOCK, CBT_NOWAIT, &ticket));
     assert_ok(cbt_write_end(volume, &ticket));
     assert_int_equal(volume_info_of(volume).copied_bytes, 200 * BLOCK);
+
+    /* A batch that has time only for a run which needs no copy vouches for no other. */
+    const struct run runs[] = {{3, 4}, {250, 251}};
+    struct cow_pace pace = {.limit_ns = 1};
+    put(volume, 2, 1, 254);
+    assert_ok(volume_preserve(volume, runs, COUNT_OF(runs), true, &pace));
+    require(pace.done == 1 && volume_is_prepared(volume, runs[0]));
+    require(!volume_is_prepared(volume, runs[1]));
 
     create(volume, "b");
     assert_code(CBT_E_AGAIN, cbt_write_begin(volume, BLOCK, BLOCK, CBT_NOWAIT, &ticket));
