@@ -169,6 +169,8 @@ static void a_stalled_asynchronous_create_holds_up_no_other_volume(void **state)
     await_created("vda");
     await_created("vda");
     assert_string_equal(checkpoint_ids(scene.stalled), "a b c");
+    require(checkpoint_info_of(scene.stalled, "c").commit_id >
+            checkpoint_info_of(scene.f->volumes[1], "d").commit_id);
 }
 
 static void *create_b(void *volume)
