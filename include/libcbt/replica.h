@@ -209,12 +209,16 @@ CBT_API int cbt_replica_fetch(cbt_transport *transport, const char *volume, cons
                               const cbt_restore_options *options);
 
 /*
- * Makes each volume's disk equal to its replica's checkpoint `id`, as a forced cbt_receive() would,
- * but sends only what differs. A NULL or empty `id` is the newest that all the replicas have.
- * Nothing is written unless they all have it; from then on each volume is unfinished until it is
- * restored. After a failure, call it again. The checkpoint stays here without data, as a base.
- * Errors: CBT_E_NOT_FOUND, CBT_E_DIVERGED (without CBT_FORCE, a volume that is neither blank nor
- * its replica's source), and those of cbt_receive(). Waits: for the whole copy. Durable.
+ * Makes each volume's disk equal to its replica's checkpoint `id`. It does not trust tracking:
+ * every call compares the whole disk by checksum, and sends what differs. Several volumes need a
+ * checkpoint that was taken of them together, as a realm's is; a NULL or empty `id` is the newest.
+ * Nothing is written unless all the replicas have it; from then on each volume is unfinished until
+ * it is restored. After a failure, call it again. The checkpoint stays here as a base, without
+ * data; but data that it had here already is kept as it is, and neither compared nor mended.
+ * Errors: CBT_E_NOT_FOUND, CBT_E_MISMATCH (the checkpoints `id` are of different moments),
+ * CBT_E_DIVERGED (without CBT_FORCE: a volume that is not blank, its replica's source or restored
+ * from it before, or one that is part way through a receive from elsewhere), and those of
+ * cbt_receive(). Waits: for both sides to read the disk, holes aside. Durable.
  */
 CBT_API int cbt_replica_restore(cbt_volume *const *volumes, uint32_t count, const char *id,
                                 cbt_transport *transport, const cbt_restore_options *options);

@@ -171,10 +171,11 @@ static int read_receive_request(struct requests *s, struct frame *frame)
     if (s->borrowing) {
         s->intake.progress = s->borrowing->progress;
         s->intake.user = s->borrowing->user;
-        s->intake.flags |= CBT_FORCE;
+        s->intake.flags |= CBT_FORCE | RECEIVE_RESTORE;
         s->intake.target.stays_shut = s->borrowing->among_several;
-        stream_parser_start(&s->parser, &s->intake.head);
-        return guid_equal(&s->intake.head.guid, &s->borrowing->guid) ? 0 : frame_refuse(frame);
+        const struct stream_head *head = &s->intake.head;
+        bool whole = guid_is_none(&head->base) && !head->start;
+        return whole && guid_equal(&head->guid, &s->borrowing->guid) ? 0 : frame_refuse(frame);
     }
     job_name(s->intake.hold, CBT_LAST_PREFIX, job);
     return announce_claim(s, job);
@@ -297,7 +298,6 @@ static int finish_receive(struct requests *s)
     if (s->borrowing) {
         s->borrowing->done = true;
         s->borrowing->result = stream_result(&s->intake.head, &s->parser.totals, 0);
-        s->borrowing->result.flags |= s->intake.present ? CBT_STREAM_PRESENT : 0;
     }
     TRY(inventory_newest_held(s->volume, hold, 0, newest));
     TRY(inventory_release(s->volume, (struct hold_sweep){.name = hold, .keep = {newest}}));
@@ -429,16 +429,16 @@ static const struct {
 } handlers[] = {
     [FRAME_OPEN] = {handle_open, ANY, true},
     [FRAME_CLOSE] = {handle_close, ANY, true},
-    [FRAME_FIND] = {handle_find, RECEIVER, true},
+    [FRAME_FIND] = {handle_find, RECEIVER, false},
     [FRAME_INSPECT] = {handle_inspect, RECEIVER, false},
     [FRAME_RECEIVE] = {handle_receive, RECEIVER, true},
     [FRAME_RESYNC] = {handle_resync, RECEIVER, true},
-    [FRAME_CHANGES] = {handle_changes, RECEIVER, true},
+    [FRAME_CHANGES] = {handle_changes, RECEIVER, false},
     [FRAME_SUMS] = {handle_sums, RECEIVER, true},
     [FRAME_PIECE] = {handle_piece, RECEIVER, true},
     [FRAME_PING] = {handle_ping, RECEIVER, true},
     [FRAME_END] = {handle_end, RECEIVER, true},
-    [FRAME_KEEP] = {handle_keep, RECEIVER, true},
+    [FRAME_KEEP] = {handle_keep, RECEIVER, false},
     [FRAME_PRUNE] = {handle_prune, RECEIVER, false},
     [FRAME_COMPARE] = {handle_compare, RECEIVER, false},
     [FRAME_DIGESTS] = {handle_digests, RECEIVER, false},

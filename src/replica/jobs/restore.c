@@ -1,6 +1,6 @@
 /*
- * Restores volumes from their replicas. For each, the two sides change places for one step, so a
- * restore resumes, and sends only what differs, as any step does.
+ * Restores volumes from their replicas. For each, the two sides change places for one step, which
+ * compares the whole disk: what calls for a restore may well have gone around tracking.
  */
 #include "base/error.h"
 #include "base/guid.h"
@@ -31,12 +31,22 @@ static int check_kinship(cbt_volume *volume, const struct shelf *shelf)
     cbt_volume_info info;
     cbt_checkpoint_info last;
     cbt_guid source;
+    struct target target = {0};
     bool has_data;
     TRY(inventory_volume(volume, &info));
     TRY(target_get_last(volume, &last, &source));
-    if (guid_equal(&info.guid, &shelf->source) || guid_equal(&source, &shelf->guid) ||
-        info.unfinished == CBT_UNFINISHED_RECEIVE)
+    TRY(receive_state_load(volume, &target.state));
+    bool unfinished = target.state.phase != PHASE_NONE;
+    if (unfinished && guid_equal(&target.state.source, &shelf->guid))
         return 0;
+    bool kin = guid_equal(&info.guid, &shelf->source) || guid_equal(&source, &shelf->guid);
+    if (kin && !target_is_dirty(&target))
+        return 0;
+    if (unfinished)
+        return fail(CBT_E_DIVERGED,
+                    "volume '%s' has an unfinished receive from another source; force it to be "
+                    "overwritten",
+                    info.name);
     TRY(admit_is_unguarded(volume, &has_data));
     if (has_data || info.checkpoints)
         return fail(CBT_E_DIVERGED,
@@ -46,41 +56,50 @@ static int check_kinship(cbt_volume *volume, const struct shelf *shelf)
     return 0;
 }
 
-/* The first volume whose replica lacks it, or the count. */
-static size_t first_without(const struct restore *r, const char *id)
+/* An id is only a name. The members of a realm's checkpoint also share their time of creation. */
+static int check_set(const struct restore *r)
 {
-    size_t index = 0;
-    while (index < r->count && shelf_find(&r->shelves[index], id))
-        index++;
-    return index;
+    int64_t moment = 0;
+    for (size_t i = 0; i < r->count; i++) {
+        const cbt_checkpoint_info *member = shelf_find(&r->shelves[i], r->id);
+        if (!member)
+            return fail(CBT_E_NOT_FOUND, "the replica '%s' has no checkpoint '%s' with data",
+                        replica_of(r, i), r->id);
+        if (i && member->created_ns != moment)
+            return fail(CBT_E_MISMATCH,
+                        "the checkpoints '%s' of the replicas '%s' and '%s' were not taken "
+                        "together; to have them all the same, restore each volume by itself",
+                        r->id, replica_of(r, 0), replica_of(r, i));
+        moment = member->created_ns;
+    }
+    return 0;
 }
 
 static int choose_checkpoint(struct restore *r)
 {
-    if (r->id && *r->id) {
-        size_t index = first_without(r, r->id);
-        return index == r->count
-                   ? 0
-                   : fail(CBT_E_NOT_FOUND, "the replica '%s' has no checkpoint '%s' with data",
-                          replica_of(r, index), r->id);
-    }
+    if (r->id && *r->id)
+        return check_set(r);
     const struct array *candidates = &r->shelves->checkpoints;
     for (size_t i = candidates->count; i--;) {
         r->id = ((const cbt_checkpoint_info *)candidates->items)[i].id;
-        if (first_without(r, r->id) == r->count)
+        if (!check_set(r))
             return 0;
     }
-    return fail(CBT_E_NOT_FOUND, r->count > 1
-                                     ? "the replicas have no checkpoint with data in common"
-                                     : "the replica has no checkpoint with data");
+    return fail(
+        CBT_E_NOT_FOUND,
+        r->count > 1
+            ? "the replicas have no checkpoint with data that was taken of them all together"
+            : "the replica has no checkpoint with data");
 }
 
 /* So that after an interruption no machine can start on some old disks and some new ones. */
-static int shut_out_guests(cbt_volume *volume)
+static int shut_out_guests(cbt_volume *volume, const struct shelf *shelf)
 {
     struct target target = {0};
     TRY(target_claim(&target, volume));
-    int rc = target.state.phase == PHASE_NONE ? target_save(&target, PHASE_CLAIMED) : 0;
+    /* By this the next attempt knows the volume for its own. */
+    target.state.source = shelf->guid;
+    int rc = target_is_dirty(&target) ? 0 : target_save(&target, PHASE_CLAIMED);
     target_unclaim(&target);
     return rc;
 }
@@ -106,12 +125,6 @@ static int restore_one(struct restore *r, size_t index)
         return rc == borrowing.failure.code ? error_restore(&borrowing.failure) : rc;
     if (!borrowing.done)
         return fail(CBT_E_STREAM, "the replica's side reported a restore that it had not made");
-    /* The replica has that data. Here it would only make the guest's writes fill the pool. */
-    rc = borrowing.result.flags & CBT_STREAM_PRESENT
-             ? 0
-             : cbt_checkpoint_delete_data(borrowing.volume, r->id);
-    if (rc && rc != CBT_E_HELD && rc != CBT_E_IN_REALM)
-        return rc;
     if (r->options.restored)
         r->options.restored(r->options.user, borrowing.volume->name, &borrowing.result);
     return 0;
@@ -127,7 +140,7 @@ static int restore_all(struct restore *r)
     }
     TRY(choose_checkpoint(r));
     for (size_t i = 0; r->count > 1 && i < r->count; i++)
-        TRY(shut_out_guests(r->volumes[i]));
+        TRY(shut_out_guests(r->volumes[i], &r->shelves[i]));
     for (size_t i = 0; i < r->count; i++) {
         int rc = restore_one(r, i);
         if (rc)

@@ -15,7 +15,8 @@ struct step {
     cbt_volume *volume;
     const char *job;
     cbt_job_options options;
-    char hold[NAME_SIZE]; /* both empty for a loan, which protects nothing */
+    bool loan; /* it protects nothing, and trusts nothing that the receiver has tracked */
+    char hold[NAME_SIZE];
     char cursor[NAME_SIZE];
 
     cbt_checkpoint_info high;
@@ -43,15 +44,13 @@ static const char *const full_messages[] = {
 static int release_stale(const struct step *s, uint32_t flags)
 {
     struct hold_sweep sweep = {.name = s->hold, .flags = flags, .keep = {s->high.id, s->low.id}};
-    return *s->hold ? inventory_release(s->volume, sweep) : 0;
+    return s->loan ? 0 : inventory_release(s->volume, sweep);
 }
 
 /* A hold on another job's cursor would stop that job, so this job's cursor goes there instead. */
 static int protect_low(struct step *s)
 {
     cbt_checkpoint_info *low = &s->low;
-    if (!*s->hold)
-        return 0;
     if (name_is_reserved(low->id) && strcmp(low->id, s->cursor) != 0) {
         TRY(cbt_hold_release(s->volume, s->cursor, NULL, s->hold));
         TRY(bookmark_create(s->volume, low->id, &low->guid, s->cursor, CBT_BOOKMARK_MOVE));
@@ -108,7 +107,7 @@ static int offer(struct step *s, uint64_t start)
 /* The same from a GUID, or from none for a full stream. It passes over one that is gone. */
 static int offer_from(struct step *s, const cbt_guid *base, uint64_t start)
 {
-    if (!guid_equal(&s->low.guid, base) && *s->cursor)
+    if (!guid_equal(&s->low.guid, base))
         TRY(inventory_lookup(s->volume, s->cursor, &s->low));
     if (!guid_equal(&s->low.guid, base))
         TRY(inventory_find(s->volume, base, &s->low));
@@ -242,7 +241,7 @@ static int find_common(struct step *s)
 static int send_differences(struct step *s, struct resync *resync)
 {
     const struct stream_head *head = &s->source->head;
-    if (!*s->low.id)
+    if (!*s->low.id && !s->loan)
         TRY(find_common(s));
     TRY(resync_run(resync, &s->common, &s->high));
     s->matched_bytes = resync->matched_bytes;
@@ -265,7 +264,7 @@ static int send_everything(struct step *s)
 static int transfer(struct step *s)
 {
     bool doubtful, agreed = false;
-    TRY(negotiate(s));
+    TRY(s->loan ? offer(s, 0) : negotiate(s));
     TRY(release_stale(s, 0));
     TRY(is_doubtful(s, &doubtful));
     struct source *source = s->source;
@@ -375,11 +374,14 @@ int cbt_replica_step(cbt_volume *volume, const char *job, const char *low, const
 int step_lend(cbt_volume *volume, const cbt_checkpoint_info *high, cbt_transport *transport,
               uint32_t flags)
 {
-    struct step s = {
-        .volume = volume, .job = "restore", .options.flags = flags | CBT_FORCE, .high = *high};
+    struct step s = {.volume = volume,
+                     .job = "restore",
+                     .loan = true,
+                     .options.flags = flags | CBT_FORCE,
+                     .high = *high};
     int rc = client_open(&s.client, transport, volume, NULL);
     if (!rc)
-        rc = deliver(&s);
+        rc = transfer(&s);
     source_close(s.source);
     return client_close(&s.client, rc);
 }

@@ -23,6 +23,7 @@ static int admit_and_hold(struct intake *in, const struct stream_head *head,
         TRY(inventory_hold(target->volume, &admission->origin, RECEIVE_HOLD));
     if (target_is_dirty(target))
         return 0;
+    target->state.source = head->source;
     /* The first look spared the volume's users a refused stream. This one cannot miss a write. */
     TRY(target_save(target, PHASE_CLAIMED));
     return admit(target, head, in->flags, admission);
@@ -158,6 +159,8 @@ static int confirm_overwrite(const struct intake *in)
 int intake_begin(struct intake *in, cbt_volume *volume)
 {
     cbt_checkpoint_info present;
+    bool restoring = in->flags & RECEIVE_RESTORE;
+    in->target.suspect = restoring;
     TRY(repair_claim(&in->target, volume));
     TRY(find_present(in, &present));
     if (*present.id) {
@@ -166,7 +169,8 @@ int intake_begin(struct intake *in, cbt_volume *volume)
             return fail(CBT_E_MISMATCH, "checkpoint '%s' has another size here", present.id);
         TRY(admit_present(in, &present, &settled));
         /* Without its own data, the disk can only be restored from the stream's. */
-        if (settled || checkpoint_is_whole(&present) || (in->flags & RECEIVE_NOTHING))
+        bool usable = checkpoint_is_whole(&present) && !restoring;
+        if (settled || usable || (in->flags & RECEIVE_NOTHING))
             return keep_present(in, &present, settled);
     } else if (in->flags & RECEIVE_NOTHING) {
         return fail(CBT_E_AGAIN, "checkpoint '%s' has just been deleted", in->head.id);
@@ -177,7 +181,7 @@ int intake_begin(struct intake *in, cbt_volume *volume)
     }
     TRY(target_check_writable(&in->target, in->head.size));
     TRY(confirm_overwrite(in));
-    if (!continues(in))
+    if (restoring || !continues(in))
         return start_afresh(in);
     in->position = in->target.state.token.position;
     return target_resize(&in->target, in->head.size);
@@ -238,7 +242,7 @@ static int find_other_hold(void *user, const cbt_hold_info *hold)
 static int remove_dataless(struct intake *in, const cbt_checkpoint_info *old)
 {
     cbt_volume *volume = in->target.volume;
-    if (old->flags & CBT_CHECKPOINT_IN_REALM)
+    if ((old->flags & CBT_CHECKPOINT_IN_REALM) || checkpoint_is_whole(old))
         return KEPT;
     TRY(cbt_hold_list(volume, find_other_hold, in));
     TRY(cbt_hold_release(volume, old->id, NULL, RECEIVE_HOLD));
@@ -263,15 +267,19 @@ static int create_checkpoint(struct intake *in)
 {
     struct target *target = &in->target;
     cbt_checkpoint_info old;
+    bool restoring = in->flags & RECEIVE_RESTORE;
     TRY(find_present(in, &old));
     int rc = strcmp(old.id, in->head.id) == 0 ? remove_dataless(in, &old) : 0;
     if (rc == KEPT) {
         TRY(target_save(target, PHASE_WRITING));
+        if (restoring)
+            TRY(target_set_last(target->volume, &in->head.guid, &in->head.source));
         return *in->hold ? inventory_hold(target->volume, &old, in->hold) : 0;
     }
     TRY(rc);
     struct transfer_checkpoint checkpoint = {.id = in->head.id,
-                                             .type = CBT_CHECKPOINT_NORMAL,
+                                             .type = restoring ? CBT_CHECKPOINT_NO_DATA
+                                                               : CBT_CHECKPOINT_NORMAL,
                                              .guid = in->head.guid,
                                              .created_ns = in->head.created_ns,
                                              .hold = *in->hold ? in->hold : NULL,

@@ -10,6 +10,12 @@
 /* No pieces follow, so the volume must have the checkpoint: else CBT_E_AGAIN. */
 #define RECEIVE_NOTHING 0x400U
 
+/*
+ * A forced full stream onto a disk that may differ from what tracking says, so none of it is passed
+ * over. The sender keeps the data, so the checkpoint gets none: it would only fill the pool.
+ */
+#define RECEIVE_RESTORE 0x800U
+
 /* The caller sets the first six fields of a zeroed intake. */
 struct intake {
     struct stream_head head;

@@ -4,7 +4,9 @@
 #include "base/guid.h"
 #include "control/resize.h"
 #include "control/transfer.h"
+#include "device/device.h"
 #include "live/io.h"
+#include "live/parts.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -170,11 +172,50 @@ static int zero_extents(void *user, const cbt_extent *extents, uint32_t count, b
     return 0;
 }
 
+/* Zeroes each run of chunks that have other bytes, or cannot be read. */
+static int zero_unless_zero(const struct target *target, cbt_extent range, uint8_t *buffer)
+{
+    uint64_t start = range.offset, end = range.offset + range.length;
+    for (uint64_t at = start; at < end;) {
+        uint64_t length = MIN(COMPARE_SIZE, end - at);
+        int rc = target_read(target, buffer, length, at);
+        if (rc && rc != CBT_E_IO && rc != CBT_E_CORRUPT)
+            return rc;
+        if (!rc && is_zero(buffer, length)) {
+            if (at > start)
+                TRY(transfer_zero(target->volume, at - start, start));
+            start = at + length;
+        }
+        at += length;
+    }
+    return end > start ? transfer_zero(target->volume, end - start, start) : 0;
+}
+
+/* Only the device is asked where its data is. */
+static int zero_suspect(const struct target *target, uint64_t offset, uint64_t end)
+{
+    TRY(volume_check_refusal(target->volume, REFUSE_NO_DEVICE));
+    uint8_t *buffer = malloc(COMPARE_SIZE);
+    int rc = buffer ? 0 : fail_memory();
+    while (!rc && offset < end) {
+        cbt_extent data;
+        rc = device_find_data(volume_device(target->volume), DATA_ANY, offset, end, &data);
+        if (rc || !data.length)
+            break;
+        rc = zero_unless_zero(target, data, buffer);
+        offset = data.offset + data.length;
+    }
+    free(buffer);
+    return rc;
+}
+
 /* What is known to be zero is left alone, so that it neither counts as changed nor takes space. */
 int target_zero(const struct target *target, uint64_t length, uint64_t offset)
 {
     if (!length)
         return 0;
+    if (target->suspect)
+        return zero_suspect(target, offset, offset + length);
     return inventory_walk_diff(target->volume, NULL, NULL, offset, offset + length, zero_extents,
                                target->volume);
 }

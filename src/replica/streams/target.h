@@ -38,6 +38,7 @@ struct target {
     cbt_guid generation; /* at the claim */
     struct receive_state state;
     bool stays_shut; /* a refusal leaves it unfinished, as one of a set that is half restored */
+    bool suspect;    /* it may have data where tracking saw no write */
 };
 
 /* Needs no claim. A rollback or an import is CBT_E_UNFINISHED. */

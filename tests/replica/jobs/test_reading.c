@@ -62,7 +62,7 @@ static void any_checkpoint_comes_back_over_the_source_and_the_job_goes_on(void *
     }
     write_random(p->source.volume, &p->rng, 1, 3 * BLOCK);
     assert_ok(restore_over(reach(p), &p->source, "b", 0));
-    assert_int_equal(restored.data_bytes, BLOCK);
+    assert_in_range(restored.data_bytes, 1, 32 * KIB); /* what one checksum covers */
     assert_string_equal(checkpoints_of(p->replica.volume), "a b");
     assert_string_equal(holds_of(p->replica.volume), "cbt:last:job@b");
 
@@ -91,18 +91,165 @@ static void a_blank_volume_is_restored_and_a_stranger_only_by_force(void **state
     assert_ok(host_close(&stranger));
 }
 
-static void several_volumes_come_back_together_or_stay_shut(void **state)
+/* In data, in a block that was never written, and in the last byte. */
+static void rot(const struct host *host)
+{
+    host_rot(host, 5 * BLOCK + 1);
+    host_rot(host, 50 * BLOCK);
+    host_rot(host, DISK_SIZE - 1);
+}
+
+static void a_restore_mends_what_tracking_never_saw(void **state)
+{
+    enum { WRITTEN = 1, HAS_DATA = 2, HELD = 4, BASE_ONLY = 8, CASES = 16 };
+    (void)state;
+    for (unsigned how = 0; how < CASES; how++) {
+        test_note("case %u", how);
+        void *pair;
+        pair_setup(&pair);
+        struct pair *p = pair;
+        cbt_volume *volume = p->source.volume;
+        checkpoint(volume, "a");
+        assert_ok(step_to(p, NULL, "a", 0, NULL));
+        write_random(volume, &p->rng, 1, 30 * BLOCK);
+        checkpoint(volume, "b");
+        assert_ok(step_to(p, NULL, "b", 0, NULL));
+        const char *kept = how & BASE_ONLY ? "a" : "b";
+        assert_ok(cbt_checkpoint_delete(volume, how & BASE_ONLY ? "b" : "a", NULL));
+        if (!(how & HAS_DATA))
+            assert_ok(cbt_checkpoint_delete_data(volume, kept));
+        if (how & HELD)
+            assert_ok(cbt_hold_create(volume, kept, NULL, "tape", 0));
+        if (how & WRITTEN)
+            write_random(volume, &p->rng, 1, 31 * BLOCK);
+        rot(&p->source);
+
+        assert_ok(restore_over(reach(p), &p->source, "b", 0));
+        assert_at(volume, p->replica.volume, "b");
+        assert_int_equal(!!(checkpoint_info_of(volume, kept).flags & CBT_CHECKPOINT_HAS_DATA),
+                         !!(how & HAS_DATA));
+        assert_ok(restore_over(reach(p), &p->source, "b", 0));
+        assert_int_equal(restored.data_bytes, 0);
+        scribble(volume, &p->rng);
+        assert_ok(replicate(p, CBT_VERIFY, 0, NULL));
+        pair_free(p);
+    }
+}
+
+static void a_repeated_restore_compares_again_what_it_had_done(void **state)
 {
     struct pair *p = *state;
+    checkpoint(p->source.volume, "a");
+    assert_ok(step_to(p, NULL, "a", 0, NULL));
+    assert_ok(cbt_checkpoint_delete_data(p->source.volume, "a"));
+    struct breaker breaker = {.hit = true};
+    for (unsigned at = 0; breaker.hit; at += stride(1, 7)) {
+        test_note("broken at operation %u", at);
+        write_random(p->source.volume, &p->rng, 1, 20 * BLOCK);
+        breaker = (struct breaker){.how = BREAK_BEFORE, .at = at};
+        int rc = restore_over(breaker_open(&breaker, reach(p)), &p->source, NULL, 0);
+        require(!rc || breaker.hit);
+        rot(&p->source);
+        assert_ok(restore_over(reach(p), &p->source, NULL, 0));
+        assert_at(p->source.volume, p->replica.volume, "a");
+    }
+}
+
+static void the_unfinished_replica_of_another_source_is_overwritten_only_by_force(void **state)
+{
+    struct pair *p = *state;
+    struct host other, its_replica;
+    char token[CBT_TOKEN_SIZE], token_after[CBT_TOKEN_SIZE];
+    two_backups(p);
+    pair_add_host(p, &other, "other", DISK_SIZE);
+    pair_add_host(p, &its_replica, "its-replica", DISK_SIZE);
+    scribble(other.volume, &p->rng);
+    checkpoint(other.volume, "x");
+    struct wire stream = wire_send(other.volume, NULL, "x", (cbt_send_options){0});
+    struct host *const victims[] = {&its_replica, &p->source};
+    for (size_t i = 0; i < COUNT_OF(victims); i++) {
+        cbt_volume *volume = victims[i]->volume;
+        assert_code(CBT_E_TRANSPORT,
+                    wire_receive(wire_cut(stream, stream.length - 1), volume, CBT_FORCE));
+        assert_ok(cbt_receive_get_token(volume, token));
+        assert_code(CBT_E_DIVERGED, restore_over(reach(p), victims[i], "b", 0));
+        assert_ok(cbt_receive_get_token(volume, token_after));
+        assert_string_equal(token, token_after);
+        assert_ok(restore_over(reach(p), victims[i], "b", CBT_FORCE));
+        assert_at(volume, p->replica.volume, "b");
+    }
+    wire_free(&stream);
+    assert_ok(host_close(&other));
+    assert_ok(host_close(&its_replica));
+}
+
+static void add_second_volumes(struct pair *p)
+{
     host_add(&p->source, DISK_SIZE, (cbt_volume_options){0});
     host_add(&p->replica, DISK_SIZE, (cbt_volume_options){0});
     scribble(p->source.volumes[1], &p->rng);
+}
+
+/* Gives the id of the realm's checkpoint, which must be the replica's first. */
+static void replicate_both(struct pair *p, char id[CBT_NAME_MAX + 1])
+{
     cbt_transport *transport = host_connect(&p->replica);
     assert_ok(
         cbt_replicate_realm(p->source.store, "/", p->source.volumes, 2, "job", transport, NULL));
     cbt_transport_close(transport);
+    snprintf(id, CBT_NAME_MAX + 1, "%.255s", checkpoints_of(p->replica.volume));
+}
+
+static void namesakes_from_different_moments_are_not_a_set(void **state)
+{
+    struct pair *p = *state;
     char id[CBT_NAME_MAX + 1];
-    snprintf(id, sizeof id, "%.255s", checkpoints_of(p->replica.volume));
+    add_second_volumes(p);
+    replicate_both(p, id);
+    for (int i = 0; i < 2; i++) {
+        scribble(p->source.volumes[i], &p->rng);
+        checkpoint(p->source.volumes[i], "x");
+        cbt_transport *transport = host_connect(&p->replica);
+        assert_ok(cbt_replica_step(p->source.volumes[i], "job", NULL, "x", transport, NULL));
+        cbt_transport_close(transport);
+    }
+    assert_ok(restore_over(reach(p), &p->source, NULL, 0));
+    assert_string_equal(restored.id, id);
+    assert_code(CBT_E_MISMATCH, restore_over(reach(p), &p->source, "x", CBT_FORCE));
+    assert_ok(cbt_checkpoint_delete(p->replica.volume, id, NULL));
+    assert_code(CBT_E_NOT_FOUND, restore_over(reach(p), &p->source, NULL, 0));
+    assert_at(p->source.volumes[1], p->replica.volumes[1], id);
+}
+
+static void an_interrupted_restore_onto_blank_volumes_needs_no_force(void **state)
+{
+    struct pair *p = *state;
+    char id[CBT_NAME_MAX + 1], name[32];
+    add_second_volumes(p);
+    replicate_both(p, id);
+    struct breaker breaker = {.hit = true};
+    for (unsigned at = 0; breaker.hit; at += stride(3, 17)) {
+        struct host blank;
+        test_note("broken at operation %u", at);
+        snprintf(name, sizeof name, "blank%u", at);
+        pair_add_host(p, &blank, name, BLOCK);
+        host_add(&blank, BLOCK, (cbt_volume_options){0});
+        breaker = (struct breaker){.how = BREAK_BEFORE, .at = at};
+        int rc = restore_over(breaker_open(&breaker, reach(p)), &blank, NULL, 0);
+        require(!rc || breaker.hit);
+        assert_ok(restore_over(reach(p), &blank, NULL, 0));
+        for (int i = 0; i < 2; i++)
+            assert_at(blank.volumes[i], p->replica.volumes[i], id);
+        assert_ok(host_close(&blank));
+    }
+}
+
+static void several_volumes_come_back_together_or_stay_shut(void **state)
+{
+    struct pair *p = *state;
+    char id[CBT_NAME_MAX + 1];
+    add_second_volumes(p);
+    replicate_both(p, id);
     scribble(p->source.volume, &p->rng);
     checkpoint(p->source.volume, "alone");
     assert_ok(step_to(p, NULL, "alone", 0, NULL));
@@ -216,6 +363,11 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         pair_test(any_checkpoint_comes_back_over_the_source_and_the_job_goes_on),
         pair_test(a_blank_volume_is_restored_and_a_stranger_only_by_force),
+        cmocka_unit_test(a_restore_mends_what_tracking_never_saw),
+        pair_test(a_repeated_restore_compares_again_what_it_had_done),
+        pair_test(the_unfinished_replica_of_another_source_is_overwritten_only_by_force),
+        pair_test(namesakes_from_different_moments_are_not_a_set),
+        pair_test(an_interrupted_restore_onto_blank_volumes_needs_no_force),
         pair_test(several_volumes_come_back_together_or_stay_shut),
         pair_test(a_fetch_gives_the_bytes_or_fails),
         pair_test(a_long_list_has_each_checkpoint_with_data_once),
