@@ -15,7 +15,9 @@ target_link_options(replica_allocation PRIVATE
     LINKER:--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=posix_memalign)
 cbt_add_test(replica_races SOURCES test_races.c LINK cbt_replica_support)
 target_link_options(replica_races PRIVATE LINKER:--wrap=transfer_set_state,--wrap=transfer_create)
-cbt_add_test(replica_crash SOURCES test_crash.c LINK cbt_replica_support cbt_sim)
+cbt_add_test(replica_crash SOURCES test_crash.c scenario.c LINK cbt_replica_support cbt_sim)
+cbt_add_test(replica_crash_restore SOURCES test_crash_restore.c scenario.c
+    LINK cbt_replica_support cbt_sim LABELS slow)
 cbt_add_test(replica_threads SOURCES jobs/test_threads.c LINK cbt_replica_support LABELS threads)
 cbt_add_test(replica_reading SOURCES jobs/test_reading.c LINK cbt_replica_support LABELS threads)
 # A sanitizer's own memory would be measured too.
