@@ -12,7 +12,8 @@
 int volume_new(cbt_store *store, uint32_t number, const struct volume_record *record,
                cbt_volume **volume)
 {
-    cbt_volume *made = calloc(1, sizeof(struct whole_volume));
+    struct whole_volume *room = calloc(1, sizeof *room);
+    cbt_volume *made = (cbt_volume *)room;
     if (made)
         volume_init(made, store, number, record);
     if (!made || disk_init(made)) {

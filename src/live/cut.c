@@ -3,9 +3,14 @@
 
 #include "base/os.h"
 
+static cbt_store *store_of(const struct cut *cut)
+{
+    return ((struct member *)cut->members.items)->volume->store;
+}
+
 static pthread_mutex_t *lock_of(const struct cut *cut)
 {
-    return &live_store(((struct member *)cut->members.items)->volume->store)->cutting;
+    return &live_store(store_of(cut))->cutting;
 }
 
 void cut_begin(struct cut *cut, bool unattended)
@@ -75,11 +80,10 @@ static cbt_volume *find_late(const struct cut *cut, bool wait)
     return NULL;
 }
 
-static void end(struct cut *cut, cbt_volume *late)
+static void end(struct cut *cut, cbt_store *store, cbt_volume *late)
 {
     cut->late = late;
-    cut->rc =
-        late ? CBT_E_TIMEOUT : swap(cut, ((struct member *)cut->members.items)->volume->store);
+    cut->rc = late ? CBT_E_TIMEOUT : swap(cut, store);
     cut->ended = true;
     uint64_t pause = monotonic_ns() - cut->closed_at;
     open_gates(cut);
@@ -90,19 +94,21 @@ static void end(struct cut *cut, cbt_volume *late)
 
 static bool poll_locked(struct cut *cut)
 {
+    cbt_store *store = store_of(cut);
     cbt_volume *late = cut->ended ? NULL : find_late(cut, false);
     if (!cut->ended &&
         (!late || gate_is_faulty(volume_gate(late)) || monotonic_ns() >= cut->deadline))
-        end(cut, late);
+        end(cut, store, late);
     return cut->ended;
 }
 
 bool cut_try(struct cut *cut, bool wait)
 {
+    cbt_store *store = store_of(cut);
     cbt_volume *late = wait ? find_late(cut, true) : NULL;
     pthread_mutex_lock(lock_of(cut));
     if (wait)
-        end(cut, late);
+        end(cut, store, late);
     bool ended = poll_locked(cut);
     pthread_mutex_unlock(lock_of(cut));
     return ended;
