@@ -10,13 +10,13 @@ enum probe_op { PROBE_READ, PROBE_WRITE, PROBE_FLUSH, PROBE_OPS };
 
 struct probe {
     cbt_device *inner;
+    atomic_uint_least64_t bytes_written;
     uint32_t alignment; /* a request that breaks it fails the test */
     atomic_uint calls[PROBE_OPS];
     atomic_int error[PROBE_OPS];
-    atomic_bool hang[PROBE_OPS];
     atomic_uint hanging; /* calls that are stuck now */
-    atomic_uint_least64_t bytes_written;
     atomic_uint closes;
+    atomic_bool hang[PROBE_OPS];
 };
 
 /* Only the required operations, and close. */
