@@ -18,6 +18,7 @@ static void ten_equal_volumes_take_the_space_of_one_and_give_it_back(void **stat
     struct rig *rig = *state;
     const uint64_t size = getenv("CBT_TEST_QUICK") ? 16 * MB : 256 * MB;
     uint8_t *disk = pattern(1, size);
+    const uint64_t reserve = 4 * MB; /* which every store keeps for a full file system */
     uint64_t one = 0;
     for (char name[] = "0"; *name <= '9'; ++*name) {
         cbt_volume *volume = create_default(rig, name, size, 0);
@@ -33,7 +34,7 @@ static void ten_equal_volumes_take_the_space_of_one_and_give_it_back(void **stat
     print_message("one volume takes %llu KiB, ten %llu, and none %llu\n",
                   (unsigned long long)(one / KB), (unsigned long long)(ten / KB),
                   (unsigned long long)(none / KB));
-    require(one >= size && ten < one + one / 5 && none < one / 20);
+    require(one >= size && ten < one + size / 5 && none < reserve + size / 20);
     free(disk);
 }
 
