@@ -36,7 +36,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     /* With the checksum put right, to reach what lies behind it. */
     put_checksum(&(struct encoder){bytes, sizeof bytes, .length = sizeof bytes - 4});
-    bool ours = memcmp(bytes, "cbtstate", 8) == 0, known = load_u32(bytes + 8) == STORE_FORMAT;
+    uint32_t format = load_u32(bytes + 8);
+    bool ours = memcmp(bytes, "cbtstate", 8) == 0, known = format >= 1 && format <= STORE_FORMAT;
     assert_code(!ours ? CBT_E_CORRUPT : known ? 0 : CBT_E_VERSION, state_decode(bytes, &record));
     return 0;
 }
